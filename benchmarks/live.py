@@ -9,7 +9,6 @@ import contextlib
 import json
 import math
 import os
-import re
 import subprocess
 import tempfile
 import threading
@@ -22,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+from benchmarks.memory import peak_mb
 from edge_daemon.detect.samples import Samples
 from edge_daemon.events import unstamp
 from edge_daemon.inputs.feeder_file import write_feeder
@@ -88,7 +88,7 @@ def _measure(case: Case, folder: Path, broker_url: str, quiet_s: float, outages:
         _site(case, folder, broker_url, blocks[:cut], speed=8) as (server, daemon, _),
     ):
         listener.wait_for("status", lambda status: status.get("progress") == 1, timeout_s=10 * LEARN_S)
-        learning_mb = _peak_mb(daemon)
+        learning_mb = peak_mb(daemon.process.pid)
 
     with (
         _subscriber(broker_url, folder / "heard"),
@@ -99,13 +99,13 @@ def _measure(case: Case, folder: Path, broker_url: str, quiet_s: float, outages:
             while server.time_us < simulation.start_us + until_s * 1e6 and not server.wait(0.05):
                 pass
             marks.append((time.monotonic(), sum(process.cpu_times()[:2])))
-        resident_mb, peak_mb = process.memory_info().rss / 1e6, _peak_mb(daemon)
+        resident_mb, most_mb = process.memory_info().rss / 1e6, peak_mb(daemon.process.pid)
 
     wall_s, cpu_s = np.diff(marks, axis=0).T
     quiet, busy = 100 * cpu_s / wall_s
     print(f"  CPU      {quiet:.1f}% of a core (budget {case.max_cpu_percent}); {busy:.1f}% amid outages")
     print(
-        f"  Memory   {resident_mb:.0f} MB resident (budget {MAX_RESIDENT_MB}); at the peak {peak_mb:.0f}, "
+        f"  Memory   {resident_mb:.0f} MB resident (budget {MAX_RESIDENT_MB}); at the peak {most_mb:.0f}, "
         f"and {learning_mb:.0f} while learning at 8 times real time"
     )
     _print_latency((folder / "heard").read_text().splitlines(), sent)
@@ -185,11 +185,6 @@ def _browse(url: str, done: threading.Event) -> None:
             with urllib.request.urlopen(url + route) as answer:
                 answer.read()
         turn += 1
-
-
-def _peak_mb(daemon: DaemonProcess) -> float:
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
 
 
 if __name__ == "__main__":

@@ -10,11 +10,11 @@ import multiprocessing
 import os
 import time
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.memory import peak_mb
 from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.samples import Samples
 from edge_daemon.detect.settings import Settings
@@ -77,13 +77,7 @@ def watch(pipe: Connection, feeder: Feeder | None, learn_s: float) -> None:
             start_s = time.process_time()
             events += pipeline.feed(frame)
             times_s.append(time.process_time() - start_s)
-    pipe.send(Result(np.array(learning_s), np.array(watching_s), peak_mb(), events))
-
-
-def peak_mb() -> float:
-    """Not getrusage, whose peak is inherited from the parent."""
-    with Path("/proc/self/status").open() as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+    pipe.send(Result(np.array(learning_s), np.array(watching_s), peak_mb(os.getpid()), events))
 
 
 def run(case: Case, learn_beats: int, watch_beats: int) -> bool:

@@ -1,6 +1,7 @@
 """A simulated day through the live daemon: its memory, its descriptors, and what it writes to disk.
 
-python -m benchmarks.soak [--hours 24] [--feeder baran33] [--rate-hz 30] [--speed 240] [--quiet]
+python -m benchmarks.soak [--hours 24] [--feeder baran33] [--rate-hz 30] [--speed 240] [--seed 0]
+    [--first-outage-h 0.4] [--blind] [--quiet]
 """
 
 import argparse
@@ -12,8 +13,10 @@ import urllib.request
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import psutil
 
+from benchmarks.memory import peak_mb
 from edge_daemon.inputs.feeder_file import write_feeder
 from replay.events import Everyday, Outage
 from replay.pmu_server import PmuServer
@@ -25,7 +28,7 @@ from tests.support.daemon import DaemonProcess, write_config
 HOUR_S, LEARN_S, LOOKS_AN_HOUR = 3600, 300, 6
 LINES = {"baran33": ("L7", "L27", "L10"), "loop8": ("3-4", "2-6")}
 MAX_GROWTH_MB, MAX_QUIET_DAY_MB = 2, 50
-ROW = "{:4} {:12.1f} {:13.1f} {:12.1f} {:12} {:11.1f}"
+ROW = "{:4} {:12.2f} {:12.2f} {:12} {:11.1f}"
 
 
 def main() -> None:
@@ -34,16 +37,18 @@ def main() -> None:
     parser.add_argument("--feeder", choices=LINES, default="baran33")
     parser.add_argument("--rate-hz", type=float, default=30)
     parser.add_argument("--speed", type=float, default=240, help="times real time")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--first-outage-h", type=float, default=0.4, help="and one every two hours after")
+    parser.add_argument("--blind", action="store_true", help="no feeder file")
     parser.add_argument("--quiet", action="store_true", help="no outages, and no PMU drops out")
     options = parser.parse_args()
     lines = itertools.cycle(LINES[options.feeder])
-    hours = range(0, 0 if options.quiet else options.hours, 2)
-    events = [Outage((hour + 0.4) * HOUR_S, next(lines), for_s=600) for hour in hours]
+    hours = [] if options.quiet else np.arange(options.first_outage_h, options.hours, 2).tolist()
+    events = [Outage(hour * HOUR_S, next(lines), for_s=600) for hour in hours]
     events.append(Everyday(LEARN_S + 10, pmu_trouble=not options.quiet))
     duration_s = options.hours * HOUR_S + 1
-    simulation = Simulation(
-        Scenario(options.feeder, duration_s, events, closed="all", rate_hz=options.rate_hz, daily=True)
-    )
+    keys = {"closed": "all", "rate_hz": options.rate_hz, "daily": True, "seed": options.seed}
+    simulation = Simulation(Scenario(options.feeder, duration_s, events, **keys))
     with (
         tempfile.TemporaryDirectory() as name,
         Mosquitto(folder := Path(name)) as broker,
@@ -51,10 +56,11 @@ def main() -> None:
         PmuServer(simulation.samples(), speed=options.speed) as server,
     ):
         write_feeder(simulation.feeder, folder / "lines.csv")
-        config = write_config(folder, broker.url, pmu=server.tables, feeder="lines.csv", learn_s=LEARN_S)
+        feeder = {} if options.blind else {"feeder": "lines.csv"}
+        config = write_config(folder, broker.url, pmu=server.tables, learn_s=LEARN_S, **feeder)
         with DaemonProcess(config) as daemon:
             process, looks = psutil.Process(daemon.process.pid), []
-            print("hour  resident MB  at the least  at the most  descriptors  written MB")
+            print("hour  resident MB  peak so far  descriptors  written MB")
             for look in range(1, options.hours * LOOKS_AN_HOUR + 1):
                 due_us = simulation.time_us(look * HOUR_S / LOOKS_AN_HOUR)
                 wait_until(lambda due_us=due_us: server.time_us >= due_us, "the data", timeout_s=HOUR_S)
@@ -65,11 +71,10 @@ def main() -> None:
                     with urllib.request.urlopen(daemon.web_url + route) as answer:
                         answer.read()
         heard = Counter(f"{event['type']} {event['state']}" for event in listener.payloads("events"))
-    resident_mb, least_mb, peaks_mb, descriptors, written_mb = zip(*looks, strict=True)
-    growth_mb, daily_mb = max(resident_mb) - resident_mb[0], written_mb[-1] * 24 / options.hours
+    resident_mb, peaks_mb, descriptors, written_mb = zip(*looks, strict=True)
+    growth_mb, daily_mb = max(*resident_mb, *peaks_mb) - resident_mb[0], written_mb[-1] * 24 / options.hours
     print(f"{len(hours)} outages; events heard: {dict(heard)}")
     print(f"After the first hour, memory grew by at most {growth_mb:.2f} MB (budget {MAX_GROWTH_MB})")
-    print(f"(its least by {max(least_mb) - least_mb[0]:.2f}, its peaks by {max(peaks_mb) - peaks_mb[0]:.2f})")
     print(f"and descriptors by {max(descriptors) - descriptors[0]}; {daily_mb:.1f} MB were written a day.")
     if failures := daemon.log.count("Traceback"):
         sys.exit(f"{daemon.log[daemon.log.index('Traceback') :][:3000]}\nThe log has {failures} exceptions.")
@@ -77,15 +82,15 @@ def main() -> None:
     sys.exit(growth_mb >= MAX_GROWTH_MB or max(descriptors) > descriptors[0] or worn)
 
 
-def _look(process: psutil.Process) -> tuple[float, float, float, int, float]:
-    """Memory half a second in, which is judged, and its range over two; descriptors; and bytes written.
+def _look(process: psutil.Process) -> tuple[float, float, int, float]:
+    """Resident memory and the kernel's record of its peak, descriptors, and bytes written.
 
-    Descriptors are the least count in that half second, as a file that is being written is no leak.
+    Descriptors are the least count in half a second, as a file that is being written is no leak.
     """
-    seen = [time.sleep(0.01) or (process.memory_info().rss / 1e6, process.num_fds()) for _ in range(200)]
-    resident_mb, descriptors = zip(*seen, strict=True)
+    resident_mb = process.memory_info().rss / 1e6
+    descriptors = min(time.sleep(0.05) or process.num_fds() for _ in range(10))
     written_mb = process.io_counters().write_bytes / 1e6
-    return resident_mb[50], min(resident_mb), max(resident_mb), min(descriptors[4:50:5]), written_mb
+    return resident_mb, peak_mb(process.pid), descriptors, written_mb
 
 
 if __name__ == "__main__":

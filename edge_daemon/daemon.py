@@ -19,7 +19,6 @@ from edge_daemon.clocks import CarriedClock
 from edge_daemon.commands import handle_command
 from edge_daemon.config import Config
 from edge_daemon.events import Event
-from edge_daemon.heap import return_free_memory
 from edge_daemon.inputs.meters import MeterInputs
 from edge_daemon.inputs.pmu.inputs import PmuInputs
 from edge_daemon.notify import Notifier
@@ -272,7 +271,6 @@ class Daemon:
             self._baseline.tend(pipeline, now_s)
         with self._supervised("reporting"):
             self._show()
-        return_free_memory()
         # A detector that only fails is no better than one that hangs: let systemd start it afresh.
         if _DETECTOR not in self._failing:
             self._notifier.alive()

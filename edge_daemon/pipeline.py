@@ -153,6 +153,10 @@ class Pipeline:
         )
 
     def save_baseline(self) -> bytes:
+        return b"".join(self.baseline_pieces())
+
+    def baseline_pieces(self) -> list[bytes]:
+        """As `save_baseline`, without the copy that joins them."""
         return stored.dump_baselines(self._site)
 
     def load_baseline(self, data: bytes) -> None:

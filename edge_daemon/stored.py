@@ -5,6 +5,8 @@ Each is a header (a mark, a version and a CRC-32) and then MessagePack.
 
 import struct
 import zlib
+from collections.abc import Iterator
+from functools import reduce
 from typing import Any, TypeVar
 
 import msgspec
@@ -16,6 +18,7 @@ from edge_daemon.detect.baseline import Baseline
 from edge_daemon.detect.cadence import Cadence
 from edge_daemon.detect.detector import Detector
 from edge_daemon.detect.findings import Finding
+from edge_daemon.detect.history import DTYPE, History
 from edge_daemon.detect.incidents import Incident, Loss, Switching
 from edge_daemon.detect.lens import Change
 from edge_daemon.detect.samples import Channel
@@ -24,6 +27,7 @@ from protocols.errors import InputError
 
 VERSION = 1
 _HEADER = struct.Struct(">4sHI")
+_LONG, _BYTES_32, _ARRAY_32, _MAP_32 = struct.Struct(">BI"), 0xC6, 0xDD, 0xDF  # MessagePack's type and length
 _T = TypeVar("_T")
 
 
@@ -87,29 +91,26 @@ class _Incidents(msgspec.Struct):
     aliases: dict[str, str]
 
 
-def dump_baselines(site: Site) -> bytes:
+def dump_baselines(site: Site) -> list[bytes]:
+    """In pieces, nearly all of them the histories' own rows: it takes little memory until they move on."""
     origins = {fusion.detector.label: fusion.readings.time_us(0) for fusion in site.fusions}
-    stored = []
-    for detector in site.detectors:
-        if (watcher := detector.watcher) and (b := detector.baseline):
-            arrays = b.normal, b.known, np.array(b.history), np.array(b.jitter)
-            normal, known, history, jitter = map(_Array.of, arrays)
-            label, level = detector.label, _Array.of(watcher.level)
-            stored.append(
-                _Baseline(
-                    label,
-                    origins.get(label),
-                    b.channels,
-                    b.reference,
-                    b.cadence,
-                    normal,
-                    known,
-                    history,
-                    jitter,
-                    watcher.scene.now_us,
-                    level,
-                )
-            )
+    stored = [
+        {
+            "label": detector.label,
+            "origin_us": origins.get(detector.label),
+            "channels": b.channels,
+            "reference": b.reference,
+            "cadence": b.cadence,
+            "normal": _Array.of(b.normal),
+            "known": _Array.of(b.known),
+            "history": _as_array(b.history),
+            "jitter": _as_array(b.jitter),
+            "time_us": watcher.scene.now_us,
+            "level": _Array.of(watcher.level),
+        }
+        for detector in site.detectors
+        if (watcher := detector.watcher) and (b := detector.baseline)
+    ]
     return _packed(b"LWBL", stored)
 
 
@@ -139,7 +140,7 @@ def dump_incidents(site: Site, book: BookState) -> bytes:
             )
     input_alarms = {detector.label: detector.input_alarms for detector in site.detectors}
     spans = dict(list(site.spans.items())[-32:])
-    return _packed(b"LWAL", _Incidents(book, input_alarms, scenes, spans, site.aliases))
+    return b"".join(_packed(b"LWAL", _Incidents(book, input_alarms, scenes, spans, site.aliases)))
 
 
 def load_incidents(site: Site, data: bytes) -> BookState:
@@ -204,9 +205,32 @@ def _crc(baseline: Baseline) -> int:
     return zlib.crc32(baseline.normal.tobytes())
 
 
-def _packed(mark: bytes, value: object) -> bytes:
-    body = msgspec.msgpack.encode(value)
-    return _HEADER.pack(mark, VERSION, zlib.crc32(body)) + body
+def _as_array(history: History) -> dict[str, object]:
+    """What is read back as an `_Array`."""
+    return {"dtype": DTYPE.str, "shape": (len(history), *history.row_shape), "data": history}
+
+
+def _packed(mark: bytes, value: object) -> list[bytes]:
+    body = list(_encoded(value))
+    return [_HEADER.pack(mark, VERSION, reduce(lambda crc, piece: zlib.crc32(piece, crc), body, 0)), *body]
+
+
+def _encoded(value: object) -> Iterator[bytes]:
+    """msgspec would copy a history's rows, so the lists and dicts around them are framed here."""
+    if isinstance(value, History):
+        yield _LONG.pack(_BYTES_32, sum(map(len, value.rows)))
+        yield from value.rows
+    elif isinstance(value, list):
+        yield _LONG.pack(_ARRAY_32, len(value))
+        for item in value:
+            yield from _encoded(item)
+    elif isinstance(value, dict):
+        yield _LONG.pack(_MAP_32, len(value))
+        for key, item in value.items():
+            yield msgspec.msgpack.encode(key)
+            yield from _encoded(item)
+    else:
+        yield msgspec.msgpack.encode(value)
 
 
 def _unpacked(mark: bytes, data: bytes, kind: type[_T], what: str) -> _T:

@@ -26,10 +26,10 @@ def command(config_file: Path) -> None:
 
     from edge_daemon.config import load_config
     from edge_daemon.daemon import Daemon
-    from edge_daemon.heap import share_one_heap
+    from edge_daemon.heap import keep_heap_level
     from edge_daemon.log import start_logging
 
-    share_one_heap()
+    keep_heap_level()
     sys.setswitchinterval(SWITCH_S)
     start_logging()
     with Daemon(load_config(config_file)) as daemon:

@@ -4,14 +4,13 @@ No covariance of all channels is ever formed. Each question is asked of a few ch
 which is what lets any channel go missing and a site have thousands.
 """
 
-from collections import deque
 from collections.abc import Iterable, Sequence
 from copy import copy
-from typing import cast
 
 import numpy as np
 
 from edge_daemon.detect.cadence import Cadence
+from edge_daemon.detect.history import DTYPE, History, pieces
 from edge_daemon.detect.levels import ANGLE, MAGNITUDE, as_complex, energy, phase_groups
 from edge_daemon.detect.neighbours import Neighbours
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats, Ints
@@ -42,8 +41,11 @@ class Baseline:
         """
         self.channels, self.reference, self.cadence = tuple(channels), reference, cadence
         self.normal, self.known = normal, known
-        self.history = deque(map(_compact, history), HISTORY_BEATS)
-        self.jitter = deque(map(_compact, jitter), JITTER_BEATS)
+        self.history = History(known.shape, HISTORY_BEATS, history)
+        self.jitter = History(known.shape, JITTER_BEATS, jitter)
+        # Where `increments` are kept, its own and a fork's. Both are taken now, and not amid an outage.
+        self._rooms: list[Floats] = [np.ones((HISTORY_BEATS, *known.shape), DTYPE) for _ in range(2)]
+        self._room = self._rooms[0]
         buses = list(dict.fromkeys(channel.bus for channel in channels))
         number = {bus: k for k, bus in enumerate(buses)}
         self.buses, self.bus_of = tuple(buses), np.array([number[channel.bus] for channel in channels])
@@ -52,20 +54,23 @@ class Baseline:
         self.refresh()
 
     def fork(self) -> "Baseline":
-        """A copy that learns on by itself."""
+        """A copy that learns on by itself. While it is in use, this one is neither refreshed nor forked."""
         other = copy(self)
         other.history, other.jitter = self.history.copy(), self.jitter.copy()
+        other._room = next(room for room in self._rooms if room is not self.increments.base)
         return other
 
     def refresh(self, held_back: int = 0) -> None:
         """Derives everything from the history, but for its newest `held_back` beats."""
         groups = [g[self.known[MAGNITUDE, g]] for g in phase_groups(self.channels, self.reference)]
         groups = [group for group in groups if len(group)]
-        rows = np.array(self.history)[: len(self.history) - min(held_back, len(self.history) // 4)]
+        count = len(self.history) - min(held_back, len(self.history) // 4)
+        rows = self.history.stacked(slice(count), into=self._room)
         for group in groups:
             for part in (MAGNITUDE, ANGLE):
                 members = group[self.known[part, group]]
-                rows[:, part, members] -= rows[:, part, members[:1]]
+                for piece in pieces(len(rows), len(members)):
+                    rows[piece, part, members] -= rows[piece, part, members[:1]]
         self.increments = _tamed(rows)
         # Distances must be in one measure, so a site with meters uses magnitudes throughout.
         parts = 2 if (self.known[ANGLE] == self.known[MAGNITUDE]).all() else 1
@@ -77,25 +82,25 @@ class Baseline:
         edges = self.neighbours.edges
         ends = self.bus_of[edges[np.argsort(self.neighbours.lengths(*edges.T), kind="stable")]]
         self.bus_edges = tuple(dict.fromkeys((self.buses[min(e)], self.buses[max(e)]) for e in ends.tolist()))
-        nearest = self.neighbours.near[:, 0]
-        paired = self.known & self.known[:, nearest]
-        self.local: Floats = np.where(paired, _mean_square(self.increments, nearest) / 2, 0) + FLOOR_PU**2
+        pairs = np.arange(len(self.channels)), self.neighbours.near[:, 0]
+        paired = self.known & self.known[:, pairs[1]]
+        self.local: Floats = np.where(paired, _mean_square(self.increments, *pairs) / 2, 0) + FLOOR_PU**2
         self.noise: Floats = np.full(self.known.shape, FLOOR_PU**2)  # variance of one frame
         if self.cadence.fast:
-            self.noise += np.where(paired, _mean_square(_tamed(np.array(self.jitter)), nearest) / 4, 0)
+            self.noise += np.where(paired, _mean_square(_tamed(self.jitter.stacked()), *pairs) / 4, 0)
         self.age = 0  # beats since
 
     def record(self, increment: Floats, jitter: Floats) -> None:
         """Adds one beat's increment and jitter, both without holes."""
-        self.history.append(_compact(increment))
-        self.jitter.append(_compact(jitter))
+        self.history.append(increment)
+        self.jitter.append(jitter)
         self.age += 1
 
     def forget(self, beats: int) -> None:
         for _ in range(min(beats, len(self.history) // 2)):
-            self.history.pop()
+            self.history.rows.pop()
 
-    def filled(self, increment: Floats, donors: Sequence[Floats]) -> Floats:
+    def filled(self, increment: Floats, donors: History) -> Floats:
         """`increment` with each hole following its nearest present channel as it did in a past row."""
         holes = np.isnan(increment) & self.known
         whole = np.where(self.known, increment, 0.0)
@@ -118,9 +123,9 @@ class Baseline:
 
         The change spans `beats`, and holds `frames` frames' worth of noise.
         """
-        difference = self.increments[:, :, a] - self.increments[:, :, b]
-        drift = np.einsum("npk,npk->pk", difference, difference) / len(difference)
-        variance = beats * drift + frames * (self.noise[:, a] + self.noise[:, b])
+        variance = beats * _mean_square(self.increments, a, b) + frames * (
+            self.noise[:, a] + self.noise[:, b]
+        )
         return np.where(self.known[:, a] & self.known[:, b], variance, np.nan)
 
     def gap(self, a: int, b: int, level: Floats) -> complex:
@@ -132,28 +137,31 @@ class Baseline:
         width = min(self.cadence.beats(COARSE_S), max(1, len(increments) // 24))
         if width == 1:
             return increments
-        summed = np.cumsum(np.cumsum(increments, axis=0, dtype=np.float64), axis=0)[:: max(1, width // 2)]
-        lag = width // max(1, width // 2)
-        coarse: Floats = (summed[2 * lag :] - 2 * summed[lag:-lag] + summed[: -2 * lag]) / width
+        stride = max(1, width // 2)
+        lag = width // stride
+        coarse = np.empty_like(increments[::stride][2 * lag :], np.float64, order="C")
+        for piece in pieces(increments.shape[2], increments[:, :, 0].size):
+            summed = increments[:, :, piece].cumsum(axis=0, dtype=np.float64).cumsum(axis=0)[::stride]
+            coarse[:, :, piece] = (summed[2 * lag :] - 2 * summed[lag:-lag] + summed[: -2 * lag]) / width
         return coarse
 
 
-def _compact(row: Floats) -> Floats:
-    """In single precision, which is ample for an increment."""
-    return cast(Floats, row.astype(np.float32))
-
-
-def _mean_square(rows: Floats, other: Ints) -> Floats:
-    difference = rows - rows[:, :, other]
-    squares: Floats = np.einsum("npk,npk->pk", difference, difference) / len(rows)
-    return squares
+def _mean_square(rows: Floats, a: Ints, b: Ints) -> Floats:
+    """(2, pairs), of the difference between channels `a` and `b`."""
+    squares = np.zeros((2, len(a)), rows.dtype)
+    for piece in pieces(len(rows), squares.size):
+        difference = rows[piece].take(a, axis=2) - rows[piece].take(b, axis=2)
+        squares += np.einsum("npk,npk->pk", difference, difference)
+    return squares / len(rows)
 
 
 def _tamed(rows: Floats) -> Floats:
     """`rows` with each outlier shrunk as a whole, which keeps the relations between its channels."""
-    size = np.sqrt(energy(rows - rows.mean(axis=2, keepdims=True)))
-    usual = np.partition(size, len(rows) * 9 // 10, axis=0)[len(rows) * 9 // 10] + FLOOR_PU
-    excess = (size / usual).max(axis=1) / OUTLIER
+    mean, excess = rows.mean(axis=2, keepdims=True), np.zeros(len(rows), rows.dtype)
+    for piece in pieces(rows.shape[2], mean.size):
+        size = np.sqrt(energy(rows[:, :, piece] - mean))
+        usual = np.partition(size, len(rows) * 9 // 10, axis=0)[len(rows) * 9 // 10] + FLOOR_PU
+        excess = np.maximum(excess, (size / usual).max(axis=1) / OUTLIER)
     # Far outliers count for less than near ones: they say nothing of everyday variation.
     rows /= (np.maximum(excess, 1) * np.clip(excess, 1, OUTLIER))[:, None, None]
     return rows

@@ -76,20 +76,23 @@ def _gram(columns: Floats) -> Floats:
 class _Case:
     """One change, and every cause's directions as the channels that saw it would show them."""
 
-    def __init__(self, network: Network, lens: Lens, change: Change, standing: Floats) -> None:
+    def __init__(
+        self, network: Network, baseline: Baseline, lens: Lens, change: Change, standing: Floats
+    ) -> None:
         self.network, self.lens = network, lens
         self.size = lens.take(change.size)
         self.square = float(self.size @ self.size)
         self.response = network.response(lens.channels)
         self.poles = network.two_poles(self.response)
         self.buses = _both_ways(lens, self.response[:, network.bus_nodes])
-        stations = np.unique(lens.baseline.bus_of[lens.channels])
+        stations = np.unique(baseline.bus_of[lens.channels])
         own = np.zeros((len(lens.channels), len(stations), 4), complex)
-        bus = np.searchsorted(stations, lens.baseline.bus_of[lens.channels])
-        own[np.arange(len(bus)), bus, lens.baseline.neighbours.group_of[lens.channels]] = 1
-        self.stations, self.station_numbers = _both_ways(lens, own[:, :, own.any(axis=(0, 1))]), stations
+        bus = np.searchsorted(stations, baseline.bus_of[lens.channels])
+        own[np.arange(len(bus)), bus, baseline.neighbours.group_of[lens.channels]] = 1
+        self.stations = _both_ways(lens, own[:, :, own.any(axis=(0, 1))])
+        self.station_buses = [baseline.buses[number] for number in stations]
 
-        roots = [group[np.isin(group, lens.channels)][:1] for group in lens.baseline.neighbours.groups]
+        roots = [group[np.isin(group, lens.channels)][:1] for group in baseline.neighbours.groups]
         self.upstream = float(np.abs(change.size[MAGNITUDE, np.concatenate(roots)]).max())
         source = self.response[:, network.roots] * 1e6 / network.typical_ohm
         # The source's own unbalance shows across a transformer, and may be as large as the change.
@@ -102,7 +105,7 @@ class _Case:
         everywhere = self.response.sum(axis=1)
         self.load = FULL_DROP / network.uniform_drop
         many = _any_way(lens, self.response), _any_way(lens, everywhere[:, None])
-        self.scattered = sum(k / (k.trace() + 1e-30) for k in (*many, lens.history.T @ lens.history))
+        self.scattered = sum(k / (k.trace() + 1e-30) for k in (*many, lens.scatter))
 
     def branches(self, which: Bools | int) -> Floats:
         """The directions of the chosen branches."""
@@ -185,7 +188,7 @@ class Fitter:
         lens = Lens(baseline, np.where(network.mapped, change.size, np.nan), LENS_CHANNELS)
         if not len(lens):
             return Verdict(-np.inf, "too few PMUs saw it"), False
-        case = _Case(network, lens, change, standing)
+        case = _Case(network, baseline, lens, change, standing)
         for branch in switched:
             case.allow(case.branches(branch))
         ties = ~network.closed & ~np.isin(np.arange(len(network.branches)), list(switched))
@@ -239,7 +242,7 @@ class Fitter:
         """The evidence for all harmless causes, the least error that one leaves, and the likeliest."""
         network = self.network
         stations = case.fit(case.stations)
-        station = case.lens.baseline.buses[case.station_numbers[stations.best()]]
+        station = case.station_buses[stations.best()]
         families = [
             (buses, f"a load or capacitor near bus {network.buses[buses.best()]}"),
             (stations, f"a change seen only at bus {station}"),

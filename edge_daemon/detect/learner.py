@@ -72,23 +72,27 @@ class Learner:
                 if not new[group].any():
                     break
 
-    def _baseline(self) -> Baseline | None:
-        levels = np.array(self._levels, np.float64)
-        usual = _median(levels[len(levels) // 2 :])
-        off = levels - usual
+    def _increments(self) -> tuple[Floats, Floats, Floats]:
+        """The usual level, how far the last one is from it, and the increments with holes where unsteady."""
+        off = np.array(self._levels, np.float64)
+        usual = _median(off[len(off) // 2 :])
+        off -= usual
         off[:, ANGLE] = wrapped(off[:, ANGLE])
         off[~(np.abs(off) < 3 * STEADY)] = np.nan
-        increments = np.diff(off, axis=0)
+        return usual, off[-1].copy(), np.diff(off, axis=0)
+
+    def _baseline(self) -> Baseline | None:
+        usual, last, increments = self._increments()
         normal = self._normal * np.exp(usual[MAGNITUDE] + 1j * np.nan_to_num(usual[ANGLE]))
         known = (np.abs(increments) < STEADY).mean(axis=0) >= MOSTLY / 2
         known[MAGNITUDE] &= self._wired(np.abs(normal))
         known[ANGLE] &= known[MAGNITUDE]
         if not known.any():
             return None
-        history, jitter = (self._whole(rows, known) for rows in (increments, np.array(self._jitter)))
+        increments, jitter = (self._whole(rows, known) for rows in (increments, np.array(self._jitter)))
         normal[~known[MAGNITUDE]] = np.nan
-        self.level = np.where(known, off[-1], np.nan)
-        return Baseline(self.channels, self.reference, self.cadence, normal, known, history, jitter)
+        self.level = np.where(known, last, np.nan)
+        return Baseline(self.channels, self.reference, self.cadence, normal, known, increments, jitter)
 
     def _wired(self, size: Floats) -> Bools:
         largest: dict[str, float] = {}

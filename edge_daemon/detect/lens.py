@@ -1,10 +1,12 @@
 """A look at a few channels: their differences within each phase, and how those usually vary."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from edge_daemon.detect.baseline import Baseline
+from edge_daemon.detect.history import pieces
 from edge_daemon.detect.levels import ANGLE, MAGNITUDE, energy
 from edge_daemon.detect.samples import Complexes, Floats, Ints
 
@@ -20,8 +22,11 @@ class Change:
 
 class Lens:
     def __init__(self, baseline: Baseline, change: Floats, most_channels: int) -> None:
-        """Takes the channels that saw `change`; if too many did, those that say the most about it."""
-        self.baseline = baseline
+        """Takes the channels that saw `change`; if too many did, those that say the most about it.
+
+        It keeps neither `baseline` nor its history, since a lens may outlive both.
+        """
+        self._width, self._local, self._noise = len(baseline.channels), baseline.local, baseline.noise
         seen = ~np.isnan(change) & baseline.known
         self.channels = np.flatnonzero(seen[MAGNITUDE])
         if len(self.channels) > most_channels:
@@ -33,7 +38,9 @@ class Lens:
                 rows += list(members[1:])
                 pivots += list(members[:1]) * (len(members) - 1)
         self._rows, self._pivots = np.array(rows, np.int64), np.array(pivots, np.int64)
-        self.history = self.take(baseline.increments).astype(np.float64)
+        self.scatter, self._beats = np.zeros((len(self), len(self))), len(baseline.increments)
+        for history in self.take_history(baseline):
+            self.scatter += history.T @ history
         self.unrest = self.take(baseline.unrest.rows)
 
     def __len__(self) -> int:
@@ -41,13 +48,18 @@ class Lens:
 
     def take(self, levels: Floats) -> Floats:
         """(..., 2, channels) to (..., len(self))."""
-        flat = levels.reshape(*levels.shape[:-2], self.baseline.known.size)
+        flat = levels.reshape(*levels.shape[:-2], 2 * self._width)
         return flat[..., self._rows] - flat[..., self._pivots]
+
+    def take_history(self, baseline: Baseline) -> Iterator[Floats]:
+        """Its increments (beats, len(self)), a piece at a time."""
+        for piece in pieces(len(baseline.increments), 2 * len(self)):
+            yield self.take(baseline.increments[piece]).astype(np.float64)
 
     def take_phasors(self, changes: Complexes) -> Floats:
         """Complex changes (len(self.channels), ...) to (len(self), ...)."""
         parts = np.concatenate([changes.real, changes.imag])
-        part, channel = np.divmod(np.stack([self._rows, self._pivots]), self.baseline.known.shape[1])
+        part, channel = np.divmod(np.stack([self._rows, self._pivots]), self._width)
         rows, pivots = part * len(self.channels) + np.searchsorted(self.channels, channel)
         taken: Floats = parts[rows] - parts[pivots]
         return taken
@@ -60,9 +72,9 @@ class Lens:
 
     def covariance(self, beats: float, frames: float) -> Floats:
         """Of everyday variation over `beats`, and noise. A short history is eked out with local variance."""
-        unlearned = beats * len(self) / len(self.history) * self.baseline.local
-        drift = self.history.T @ self.history * (beats / len(self.history)) + self.unrest.T @ self.unrest
-        return drift + self.independent(frames * self.baseline.noise + unlearned)
+        unlearned = beats * len(self) / self._beats * self._local
+        drift = self.scatter * (beats / self._beats) + self.unrest.T @ self.unrest
+        return drift + self.independent(frames * self._noise + unlearned)
 
 
 def turned(change: Floats) -> Floats:

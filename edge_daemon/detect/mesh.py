@@ -121,7 +121,7 @@ class Mesh:
         if verdict.nats >= scene.threshold:
             self._open(suspect, closing=verdict.closing)
             return True
-        if suspect.worth_probing:
+        if suspect.worth_probing(scene.baseline):
             self._suspects.append(suspect)
             if len(self._suspects) > MOST_SUSPECTS:
                 self._suspects.remove(max(self._suspects[:-1], key=lambda other: other.gauge.usual))
@@ -287,7 +287,7 @@ class Mesh:
 
     def _relocate(self, switching: Switching) -> None:
         scene, finding = self._scene, switching.finding
-        after = np.array(list(scene.baseline.history)[2 - switching.beats :])
+        after = scene.baseline.history.stacked(slice(2 - switching.beats, None))
         if self._trace and finding.candidates:
             self._trace.correlations(
                 finding.key, *correlation_map(scene.normal, after, finding.candidates[0].from_bus)

@@ -42,8 +42,11 @@ class Gauge:
         weighted = precision @ shapes
         self.weights = weighted @ np.linalg.pinv(shapes.T @ weighted, hermitian=True)
         # Each past increment is measured as if it had not helped to choose the weights.
-        leverage = ((lens.history @ precision) * lens.history).sum(axis=1) / len(lens.history)
-        past = lens.history @ self.weights / (1 - np.minimum(leverage, 0.9))[:, None]
+        measured = []
+        for history in lens.take_history(baseline):
+            leverage = ((history @ precision) * history).sum(axis=1) / len(baseline.increments)
+            measured.append(history @ self.weights / (1 - np.minimum(leverage, 0.9))[:, None])
+        past = np.concatenate(measured)
         squares, parts = (past**2).sum(axis=1), past.shape[1]
         floor = self.weights.T @ lens.independent(np.full(step.shape, 1e-12)) @ self.weights
         learned = max(_variance(squares, parts), _variance(squares[-RECENT_BEATS:], parts))

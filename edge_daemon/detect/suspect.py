@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from edge_daemon.detect.baseline import Baseline
 from edge_daemon.detect.lens import Change
 from edge_daemon.detect.levels import as_complex
 from edge_daemon.detect.poles import LATERAL_DROP, RATIO_ERROR
@@ -40,20 +41,20 @@ class Suspect:
     beats: int = 0
     undoes: bool = False  # it may be the closing of a line whose opening was never proved
 
-    @property
-    def worth_probing(self) -> bool:
+    def worth_probing(self, baseline: Baseline) -> bool:
         if not self.verdict.one_sided:
             return True
-        return self.stepped and self.reach > ONE_SIDED_PU and (self.verdict.closing or not self._eases_drop())
+        large = self.stepped and self.reach > ONE_SIDED_PU
+        return large and (self.verdict.closing or not self._eases_drop(baseline))
 
     @property
     def reach(self) -> float:
         """The most that it moved one channel against another."""
         return float(np.abs(self.gauge.lens.take(self.change.size)).max(initial=0))
 
-    def _eases_drop(self) -> bool:
+    def _eases_drop(self, baseline: Baseline) -> bool:
         """An opening deepens the drop from the source; a solar plant that comes back eases it."""
-        baseline, moved = self.gauge.lens.baseline, as_complex(self.change.size)
+        moved = as_complex(self.change.size)
         roots = np.arange(len(moved))
         for group in baseline.neighbours.groups:
             roots[group] = group[0]

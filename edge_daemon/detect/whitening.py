@@ -11,7 +11,7 @@ from edge_daemon.detect.baseline import FLOOR_PU, Baseline
 from edge_daemon.detect.samples import Floats, Ints
 
 ROWS_A_PREDICTOR = 8
-_BATCH = 64
+_BATCH, _SPAN = 32, 128  # of channels and of beats at a time, which keeps each temporary small
 HEAVIEST_TAIL, LIGHTEST_TAIL = 4.0, 1000.0  # degrees of freedom
 
 
@@ -34,21 +34,24 @@ class Whitener:
             numbers = dict.fromkeys(number.get((part, j), n) for j in around for part in (0, 1))
             earlier = [other for other in numbers if other < n][:width]
             self._predictors[n, : len(earlier)] = earlier
-        series = np.ascontiguousarray(self._differences(baseline.increments).T)
+        spans = np.split(baseline.increments, range(_SPAN, count, _SPAN))
+        series = [np.ascontiguousarray(self._differences(span).T) for span in spans]
         self._weights, self._scale = np.zeros((len(rows), width)), np.zeros(len(rows))
         squares = np.zeros(count)
         for first in range(0, len(rows), _BATCH):
             batch = np.arange(first, min(first + _BATCH, len(rows)))
             used, place = np.unique(np.column_stack([batch, self._predictors[batch]]), return_inverse=True)
             own, others = np.split(place.reshape(len(batch), -1), [1], axis=1)
-            local = series[used].astype(np.float64)
-            gram = local @ local.T
+            gram = np.zeros((len(used), len(used)))
+            for span in series:
+                local = span[used].astype(np.float64)
+                gram += local @ local.T
             normal = gram[others[:, :, None], others[:, None, :]] + count * FLOOR_PU**2 * np.eye(width)
             self._weights[batch] = np.linalg.solve(normal, gram[others, own][:, :, None])[:, :, 0]
             mix = np.zeros((len(batch), len(used)))
             np.put_along_axis(mix, others, -self._weights[batch], axis=1)
             np.put_along_axis(mix, own, 1, axis=1)
-            residual = (mix @ local) ** 2
+            residual = np.hstack([(mix @ span[used]) ** 2 for span in series])
             fitted = (self._predictors[batch] < len(rows)).sum(axis=1) / count
             self._scale[batch] = (
                 residual.mean(axis=1) / (1 - fitted) ** 2 + FLOOR_PU**2

@@ -60,15 +60,16 @@ class BaselineKeeper:
     def save(self, pipeline: Pipeline, now_s: float) -> None:
         if not pipeline.baseline_revision:
             return
-        content = pipeline.save_baseline()
+        pieces = pipeline.baseline_pieces()
+        size_bytes = sum(map(len, pieces))
         self._revision, self._feeder_changed = pipeline.baseline_revision, False
-        self._saved_s, self._rest_s = now_s, len(content) / BYTES_PER_S
-        self._writer.submit(_WHAT, len(content), lambda: self._write(content))
+        self._saved_s, self._rest_s = now_s, size_bytes / BYTES_PER_S
+        self._writer.submit(_WHAT, size_bytes, lambda: self._write(pieces))
 
-    def _write(self, content: bytes) -> None:
+    def _write(self, pieces: list[bytes]) -> None:
         self._folder.require_claim()
         self._clear_the_way()
-        write_atomically(self._folder.path / FILE, content)
+        write_atomically(self._folder.path / FILE, *pieces)
 
     def _clear_the_way(self) -> None:
         if self._unusable and (self._folder.path / FILE).exists():

@@ -80,12 +80,12 @@ class StateFolder:
         return "the state folder's disk is full" if disk.f_bavail * disk.f_frsize < LOW_SPACE_BYTES else None
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, *content: bytes) -> None:
     """After a power cut, `path` holds all of the old content or all of the new."""
     draft = path.with_name(f"{path.name}.new")
     try:
         with draft.open("wb") as file:
-            file.write(content)
+            file.writelines(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -20,6 +20,7 @@ from edge_daemon.inputs.feeder_file import write_feeder
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.state import record
 from edge_daemon.state.folder import StateFolder, flush_to_disk, write_atomically
+from edge_daemon.state.tape import Tape
 from edge_daemon.state.writer import Writer
 
 FOLDER = "records"
@@ -28,13 +29,13 @@ FOLDER = "records"
 STRETCH_S, STRETCH_ROWS = 30.0, 30
 STRETCH_BYTES = 3_000_000  # ends a stretch sooner at a large site, as two are held in memory
 MAX_STRETCHES = 10  # in one record; later events start another
-FLUSH_S = 2.0
+FLUSH_S, FLUSH_BYTES = 2.0, 250_000  # whichever comes first
 SPARE_BYTES = 16_000_000  # of the disk are left to the outbox and the baseline
 _NAME = re.compile(r"\d{9}-\d{8}T\d{6}Z")
 _WHAT = "an event record"
 
 log = logging.getLogger(__name__)
-Parts = defaultdict[str, bytearray]  # what to add to each file
+Parts = defaultdict[str, Tape]  # what to add to each file
 
 
 @dataclass
@@ -42,7 +43,7 @@ class _Stretch:
     """The pipeline's state at one moment, and all that came in after it."""
 
     next_seq: int
-    start: dict[str, bytes]  # the state, and each stream's configuration, by file
+    start: dict[str, Tape]  # the state, and each stream's configuration, by file
     parts: Parts
     span_s: float = 0.0
     size: int = 0
@@ -98,7 +99,7 @@ class Recorder:
         """Call it when the pipeline has been given all that was added."""
         if recording := self._recording:
             ended = recording.left_s <= 0 or recording.span_s > MAX_STRETCHES * self._stretch_s
-            if ended or now_s >= recording.flush_s:
+            if ended or now_s >= recording.flush_s or _size([recording.pending]) >= FLUSH_BYTES:
                 recording.flush_s = now_s + FLUSH_S
                 self._flush(recording, last=ended or recording.files.ended)
         if not (self._config.records_mb and pipeline.baseline_revision):
@@ -106,9 +107,10 @@ class Recorder:
         if self._stretches and not self._is_over(self._stretches[-1]):
             return
         del self._stretches[:-1]
-        start = {self._file_of[source]: frames for source, frames in config_frames().items()}
-        start |= {record.BASELINE: pipeline.save_baseline(), record.INCIDENTS: pipeline.save_incidents()}
-        self._stretches.append(_Stretch(pipeline.book.next_seq, start, defaultdict(bytearray)))
+        start = {self._file_of[source]: Tape([frames]) for source, frames in config_frames().items()}
+        start[record.BASELINE] = Tape(pipeline.baseline_pieces())
+        start[record.INCIDENTS] = Tape([pipeline.save_incidents()])
+        self._stretches.append(_Stretch(pipeline.book.next_seq, start, defaultdict(Tape)))
 
     def restart(self) -> None:
         """For when the pipeline changed by other means than data: what is held no longer explains it."""
@@ -125,26 +127,26 @@ class Recorder:
 
     def _add(self, file: str, content: bytes) -> None:
         if self._stretches and content:
-            self._stretches[-1].parts[file] += content
+            self._stretches[-1].parts[file].add(content)
             self._stretches[-1].size += len(content)
             if self._recording:
-                self._recording.pending[file] += content
+                self._recording.pending[file].add(content)
 
     def _begin(self, event: Event, now_s: float) -> None:
         config, first, newest = self._config, self._stretches[0], self._stretches[-1]
         manifest = record.Manifest(
             site=config.site, next_seq=first.next_seq, settings=config.settings, sources=tuple(config.pmu)
         )
-        pieces: list[Mapping[str, bytes | bytearray]] = [first.start]
+        pieces: list[Mapping[str, Tape]] = [first.start]
         pieces += [stretch.parts for stretch in self._stretches[:-1]]
-        pieces.append({file: bytes(content) for file, content in newest.parts.items()})  # it still grows
+        pieces.append({file: Tape(content) for file, content in newest.parts.items()})  # it still grows
         name = f"{event.seq:09d}-{re.sub('[-:]', '', event.time[:19])}Z"
         files = _Files(self._folder, name, int(config.records_mb * 1e6))
         if self._writer.submit(_WHAT, _size(pieces), partial(files.begin, manifest, self._feeder, pieces)):
-            self._recording = _Recording(files, defaultdict(bytearray), now_s + FLUSH_S)
+            self._recording = _Recording(files, defaultdict(Tape), now_s + FLUSH_S)
 
     def _flush(self, recording: _Recording, *, last: bool) -> None:
-        pieces, recording.pending = [recording.pending], defaultdict(bytearray)
+        pieces, recording.pending = [recording.pending], defaultdict(Tape)
         job = partial(recording.files.extend, pieces, last=last)
         if (last or pieces[0]) and (not self._writer.submit(_WHAT, _size(pieces), job) or last):
             self._recording = None
@@ -162,10 +164,7 @@ class _Files:
         self._failure: OSError | None = None
 
     def begin(
-        self,
-        manifest: record.Manifest,
-        feeder: Feeder | None,
-        pieces: Sequence[Mapping[str, bytes | bytearray]],
+        self, manifest: record.Manifest, feeder: Feeder | None, pieces: Sequence[Mapping[str, Tape]]
     ) -> None:
         try:
             self._folder.require_claim()
@@ -187,7 +186,7 @@ class _Files:
             shutil.rmtree(self._path, ignore_errors=True)
             raise
 
-    def extend(self, pieces: Sequence[Mapping[str, bytes | bytearray]], *, last: bool) -> None:
+    def extend(self, pieces: Sequence[Mapping[str, Tape]], *, last: bool) -> None:
         if self._failure:
             raise self._failure
         try:
@@ -212,11 +211,11 @@ class _Files:
             shutil.rmtree(path, ignore_errors=True)
             excess -= freed
 
-    def _append(self, pieces: Sequence[Mapping[str, bytes | bytearray]]) -> None:
+    def _append(self, pieces: Sequence[Mapping[str, Tape]]) -> None:
         for piece in pieces:
             for name, content in piece.items():
                 with (self._path / name).open("ab") as file:
-                    self._size += file.write(content)
+                    self._size += sum(map(file.write, content))
 
     def _flush(self) -> None:
         for path in self._path.iterdir():
@@ -224,7 +223,7 @@ class _Files:
         flush_to_disk(self._path.parent)
 
 
-def _size(pieces: Sequence[Mapping[str, bytes | bytearray]]) -> int:
+def _size(pieces: Sequence[Mapping[str, Tape]]) -> int:
     return sum(len(content) for piece in pieces for content in piece.values())
 
 

@@ -31,9 +31,9 @@ class Learner:
     def __init__(self, size_bytes=100):
         self.baseline_revision, self.size_bytes, self.saves = 0, size_bytes, 0
 
-    def save_baseline(self):
+    def baseline_pieces(self):
         self.saves += 1
-        return bytes(self.size_bytes)
+        return [bytes(self.size_bytes)]
 
 
 class Shredder:

@@ -30,8 +30,8 @@ class Site:
         self._records = config.state_dir / "records"
         self.book, self.baseline_revision = Pipeline(SITE, Settings()).book, 1
 
-    def save_baseline(self):
-        return b"as of %d" % self.now_s
+    def baseline_pieces(self):
+        return [b"as of ", b"%d" % self.now_s]
 
     def save_incidents(self):
         return b"incidents"
