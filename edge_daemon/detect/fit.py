@@ -205,7 +205,8 @@ class Fitter:
             together, together_left = self._tap_and_load(case, covariance)
             if together > harmless:
                 harmless, harmless_left, cause = together, together_left, "a tap and a load at once"
-        if several and (both := self._two(case, lines, first, evidence)):
+        both = self._two(case, lines, first, evidence) if several else None
+        if both and not self._cut_off([fits.best(lines) for fits in both[0]], switched):
             found, evidence = both[0], both[1] - CLEARLY_NATS  # two harmless causes at once are commoner
             left = found[0].left[found[0].best(lines)]
         nats = evidence - harmless
@@ -284,6 +285,11 @@ class Fitter:
         if _pooled(buses.evidence) > evidence:  # a line and a load at once
             return [rounds[1]], _pooled(buses.evidence) - log(lines.sum())
         return rounds[1:], evidence
+
+    def _cut_off(self, picks: list[int], switched: Sequence[int]) -> bool:
+        """Whether these lines, each on a loop, would together leave buses without supply."""
+        opened = [branch for branch in picks if self.network.closed[branch]]
+        return len(set(opened)) > 1 and not self.network.looped([*switched, opened[0]])[opened[1]]
 
     def _ranked(self, fits: _Fits, among: Bools) -> list[Candidate]:
         numbers: Ints = np.flatnonzero(among)

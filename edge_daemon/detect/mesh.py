@@ -145,6 +145,8 @@ class Mesh:
         """`verdict` less what the step's circumstances take from it. It always stays worth a probe."""
         doubt = SMALL_STEP_NATS * (1 - min(1, log(step.excess) / log(LARGE_EXCESS)))
         nats = verdict.nats
+        if step.in_stages and not len(self._scene.baseline.unrest.rows):  # a restless load stages any step
+            return replace(verdict, nats=min(nats, 0), either_way=False)
         if step.across_gap and step.change.beats * self._scene.baseline.cadence.beat_s > LONG_GAP_S:
             doubt += GAP_NATS
             nats = LIKELY + doubt if nats == np.inf else nats

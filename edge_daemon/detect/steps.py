@@ -1,13 +1,13 @@
 """Notices a disturbance, waits for it to settle, and measures the step that it left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log
 
 import numpy as np
 
 from edge_daemon.detect.baseline import Baseline
 from edge_daemon.detect.lens import Change
-from edge_daemon.detect.levels import ANGLE, DARK_PU, MAGNITUDE, energy, mean_level, wrapped
+from edge_daemon.detect.levels import ANGLE, DARK_PU, MAGNITUDE, as_complex, energy, mean_level, wrapped
 from edge_daemon.detect.samples import US_PER_S, Bools, Floats, Ints
 
 TRIGGER = 4.5  # standard deviations: noise alone passes it once in 10⁸ frames
@@ -22,6 +22,8 @@ SLIP_RAD_S = 2 * np.pi * 0.002  # a tenth of the grid's own drift, and far above
 SLIP_WINDOW_S = 0.25
 MARGINAL = 9.0  # times a pair's threshold (both are squares)
 NUMB, RECOVERY = 1.5, 0.95  # factors on that threshold: for each marginal trigger, and for each beat
+LOAD_PU = 0.05  # about the most that a load may move the voltage (IEC 61000-3-7); a fault does more
+ASIDE = 0.5  # of the step; a filter may overshoot by 0.1, and poles that open in turn stray by about 0.3
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Step:
     deepest: Floats  # (channels) the farthest that each magnitude went from `before`
     slipping: Bools  # (channels) whose angle turns steadily away from the reference's
     across_gap: bool
+    in_stages: bool = False  # a load seems to have switched first, and something else a few frames later
 
     @property
     def faulted(self) -> bool:
@@ -84,7 +87,7 @@ class StepFinder:
         to_root = [(k, group[0]) for group in groups for k in group[1:]]
         pairs = np.concatenate([baseline.neighbours.edges, np.array(to_root, np.int64).reshape(-1, 2)])
         self._a, self._b = pairs.T.copy()
-        self._groups = groups
+        self._groups, self._to_root = groups, slice(len(baseline.neighbours.edges), None)
         beats = self._beats(self._lag * self._cadence.period_s)
         self._usual = TRIGGER**2 * np.nansum(baseline.spread(self._a, self._b, beats, 2), axis=0)
         self.end_beat()
@@ -190,7 +193,21 @@ class StepFinder:
             # A restless load must not keep the detector busy: the pairs that it moves grow less sensitive.
             self._numbness[self._a[over > 1 / 4]] *= NUMB
             self._set_limit()
-        return step
+        on_the_way = rows[-episode.frames : -self._lag]
+        return replace(step, in_stages=True) if self._went_aside(on_the_way, step) else step
+
+    def _went_aside(self, rows: Floats, step: Step) -> bool:
+        """Whether one of `rows` is far off the way from `before` to `after`, by no more than a load can do.
+
+        Each channel may be anywhere along its own way, since PMUs' filters differ in their delay.
+        """
+        if not len(rows) or step.excess < 1 or np.abs(step.deepest).max() > LOAD_PU:
+            return False
+        a, b, usual = self._a[self._to_root], self._b[self._to_root], self._usual[self._to_root]
+        moved, whole = (as_complex(c[..., a] - c[..., b]) for c in (rows - step.before, step.change.size))
+        share = np.clip((moved * whole.conj()).real / (np.abs(whole) ** 2 + 1e-30), 0, 1)
+        aside = np.abs(moved - share * whole)
+        return bool(((aside > ASIDE * np.fmax.reduce(np.abs(whole))) & (aside**2 > usual)).any())
 
     def _sag_wait_s(self, magnitude: Floats, moved: Floats) -> float:
         """How long protection may yet change the picture."""

@@ -281,6 +281,35 @@ def test_capacitor_and_load_that_switch_together_raise_no_outage(blind, pmus):
     assert run_scenario(scenario, blind=blind).of_type("outage") == []
 
 
+@both_ways
+@pytest.mark.parametrize("buses", [("27", "28"), ("13", "12"), ("29", "31")], ids="-".join)
+def test_load_that_stops_two_frames_after_another_starts_raises_no_outage(blind, buses):
+    events = [LoadStep(210, buses[0], 150), LoadStep(210.06, buses[1], -140)]
+    assert run_scenario(baran(280, events), blind=blind).of_type("outage") == []
+
+
+@pytest.mark.parametrize("buses", [("23", "25"), ("13", "15")], ids="-".join)
+def test_lines_on_both_sides_of_a_live_bus_are_not_taken_to_be_out(buses):
+    events = [LoadStep(210, buses[0], 156), LoadStep(210, buses[1], -150)]
+    assert run_scenario(baran(212, events)).of_type("outage") == []
+
+
+@both_ways
+def test_line_whose_poles_open_in_turn_is_raised_at_once(blind):
+    events = [Outage(210 + 0.03 * k, "L4", phases=phase) for k, phase in enumerate("ABC")]
+    scenario = Scenario("village", 211, events, closed="all", rate_hz=50, learn_s=200)
+    assert run_scenario(scenario, blind=blind).of_type("outage")
+
+
+@both_ways
+def test_outage_is_raised_at_once_by_pmus_whose_filters_differ_in_delay(blind):
+    def every_other_pmu_lags(_, volts, __):
+        volts[:, 1::2] = np.roll(volts[:, 1::2] / volts[:, :1], 1, axis=0) * volts[:, :1]
+
+    events, _, simulation = tampered(baran(212, [Outage(210, "L7")]), every_other_pmu_lags, blind=blind)
+    assert score(events, simulation.truth).verdicts[0].delay_s < 0.5
+
+
 def test_tap_and_capacitor_that_switch_together_raise_no_outage():
     events = [RegulatorTap(305, "Reg4", for_s=4), Capacitor(305, "66", 60)]
     scenario = Scenario("ieee123", 315, events, closed="all", rate_hz=10, learn_s=300)
