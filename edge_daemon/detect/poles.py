@@ -187,6 +187,8 @@ class Shape:
             return _Reading(
                 -np.inf if len(self._standing) else LIKELY if len(self._neighbours.groups) == 1 else POSSIBLE
             )
+        if resolution(self.baseline) == "area" and not self._sees_reference:
+            return _Reading(POSSIBLE)  # the PMU that a load moves least would pass for a second pole
         if not sure:  # over a longer time, two loads may have gone opposite ways
             return _Reading(LIKELY if widened > -0.5 else POSSIBLE)
         # A capacitor here and a load there can switch together too, but their currents are not in phase.
@@ -205,10 +207,14 @@ class Shape:
         joined = widened > -0.3 and abs(gap) < 2 * RATIO_ERROR + abs(jump)
         return _Reading(LIKELY, either_way=opposite and one_current and joined)
 
+    @property
+    def _sees_reference(self) -> bool:
+        return self.baseline.channels[int(self._members[0])].bus == self.baseline.reference
+
     def _opposite(self, members: Ints, along: Floats) -> bool:
         """Whether some buses rose while others fell, against the true reference."""
         root = members[0]
-        if self.baseline.channels[root].bus != self.baseline.reference:
+        if not self._sees_reference:
             return False
         ends = members[[along.argmin(), along.argmax()]]
         sizes = np.abs(self.values[ends])

@@ -55,12 +55,14 @@ class Suspect:
     def _eases_drop(self, baseline: Baseline) -> bool:
         """An opening deepens the drop from the source; a solar plant that comes back eases it."""
         moved = as_complex(self.change.size)
-        roots = np.arange(len(moved))
+        roots, stand_ins = np.arange(len(moved)), np.arange(len(moved))
         for group in baseline.neighbours.groups:
-            roots[group] = group[0]
-        moved = np.nan_to_num(moved - moved[roots])
+            roots[group], stand_ins[group] = group[0], group[np.isnan(moved[group]).argmin()]
+        moved = np.nan_to_num(moved - moved[stand_ins])
         far = int(np.abs(moved).argmax())
-        gap = baseline.gap(roots[far], far, self.before)
+        # While the root is missing, its stand-in is taken to be as far below it as usual.
+        above = complex(np.log(baseline.normal[stand_ins[far]] / baseline.normal[roots[far]]))
+        gap = above + baseline.gap(stand_ins[far], far, self.before)
         return RATIO_ERROR < abs(gap) < 2 * LATERAL_DROP and abs(gap + moved[far]) < abs(gap)
 
     @property
@@ -108,7 +110,9 @@ class Suspect:
         if verdict.one_sided and not steady:
             return "nothing" if probe.beats >= BEATS_TO_TELL_FLICKER else None
         opened = grown >= max(scene.threshold - verdict.nats, LEAST_PROBE_NATS)
-        opened |= verdict.either_way and grown - shrunk > DIRECTION_NATS
+        # With a PMU at each of its ends, an open line shows some growth; two loads that pass for one don't.
+        plausible = grown > 0 or verdict.resolution != "line"
+        opened |= verdict.either_way and plausible and grown - shrunk > DIRECTION_NATS
         if opened and not verdict.closing and not probe.trending:
             return "opened"
         if self.two_poles and verdict.nats + shrunk >= scene.threshold:

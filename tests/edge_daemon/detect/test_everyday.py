@@ -316,10 +316,29 @@ def test_tap_and_capacitor_that_switch_together_raise_no_outage():
     assert run_scenario(scenario).of_type("outage") == []
 
 
-def test_solar_plant_that_comes_on_under_clouds_is_no_outage_to_few_pmus():
+@pytest.mark.parametrize("trouble", [[], [PmuDropout(302, "1")]], ids=["all there", "no reference"])
+def test_solar_plant_that_comes_on_under_clouds_is_no_outage_to_few_pmus(trouble):
     options = {"closed": (), "pmus": FEW, "solar": [Solar("18", 1000)], "rate_hz": 10, "learn_s": 300}
-    scenario = baran(370, [SolarTrip(0, "18", for_s=305)], **options)
+    scenario = baran(370, [SolarTrip(0, "18", for_s=305), *trouble], **options)
     assert run_scenario(scenario, blind=True).of_type("outage") == []
+
+
+def test_load_in_a_mesh_is_no_outage_to_few_pmus_while_the_reference_is_missing():
+    loads = [LoadStep(210 + 20 * k, bus, 200, for_s=10) for k, bus in enumerate(["11", "12", "13", "14"])]
+    options = {"pmus": FEW, "solar": [Solar("18", 300), Solar("30", 400)], "rate_hz": 10, "seed": 5}
+    scenario = baran(300, [PmuDropout(205, "1"), *loads], **options)
+    assert run_scenario(scenario, blind=True).of_type("outage") == []
+
+
+def test_few_pmus_find_an_outage_while_the_reference_is_missing():
+    events = [PmuDropout(305, "1"), Outage(320, "L30", for_s=70)]
+    run = run_scenario(baran(360, events, pmus=FEW, rate_hz=10, learn_s=300), blind=True)
+    assert (bool(run.score.verdicts[0].events), list(run.score.false_alarms)) == (True, [])
+
+
+def test_two_loads_whose_step_shows_no_growth_are_no_second_outage():
+    events = [Outage(205, "L7"), LoadStep(240, "26", -106), LoadStep(240, "15", 216)]
+    assert run_scenario(baran(290, events), blind=True).score.mistakes == []
 
 
 @both_ways
