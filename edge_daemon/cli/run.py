@@ -28,8 +28,10 @@ def command(config_file: Path) -> None:
     from edge_daemon.daemon import Daemon
     from edge_daemon.heap import keep_heap_level
     from edge_daemon.log import start_logging
+    from edge_daemon.preload import preload_numpy
 
     keep_heap_level()
+    preload_numpy()
     sys.setswitchinterval(SWITCH_S)
     start_logging()
     with Daemon(load_config(config_file)) as daemon:

@@ -1,5 +1,6 @@
 """Memory stays level: the rare and heavy work needs little of it, and the heap keeps that little."""
 
+import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -16,6 +17,10 @@ from edge_daemon.detect.samples import Channel
 from edge_daemon.detect.settings import Settings
 from edge_daemon.detect.steps import StepFinder
 from edge_daemon.pipeline import Pipeline
+from replay.events import Outage
+from replay.scenario import Scenario
+from replay.simulation import Simulation
+from tests.support.scenarios import all_samples
 
 BUSES = 300
 HISTORY_BYTES = HISTORY_BEATS * 2 * BUSES * 4
@@ -111,3 +116,29 @@ for count, size in ((16, 1_000_000), (1, 32_000_000)):
 def test_the_heap_keeps_its_working_space_and_gives_a_large_block_back():
     given_back = subprocess.run([sys.executable, "-c", HEAP], capture_output=True, text=True, check=True)
     assert given_back.stdout.split() == ["0", "2"]
+
+
+FIRST_OUTAGE = """
+import pickle, sys
+from edge_daemon.detect.settings import Settings
+from edge_daemon.pipeline import Pipeline
+from edge_daemon.preload import preload_numpy
+
+preload_numpy()
+feeder, calm, rest = pickle.load(sys.stdin.buffer)
+pipeline = Pipeline("test", Settings(learn_s=150), feeder)
+pipeline.feed(calm)
+loaded = set(sys.modules)
+states = [event.state for event in pipeline.feed(rest) if event.type == "outage"]
+print(states[0], states[-1], *set(sys.modules) - loaded)
+"""
+
+
+@pytest.mark.parametrize("blind", [False, True], ids=["mapped", "blind"])
+def test_the_first_outage_imports_nothing(blind):
+    outage = Outage(160, "L28", for_s=30)
+    simulation = Simulation(Scenario("baran33", 200, [outage], closed="all", balanced=True, rate_hz=10))
+    samples = all_samples(simulation)
+    given = pickle.dumps((None if blind else simulation.feeder, samples[:1550], samples[1550:]))
+    run = subprocess.run([sys.executable, "-c", FIRST_OUTAGE], input=given, capture_output=True, check=True)
+    assert run.stdout.split() == [b"raised", b"cleared"]
