@@ -29,13 +29,13 @@ FOLDER = "records"
 STRETCH_S, STRETCH_ROWS = 30.0, 30
 STRETCH_BYTES = 3_000_000  # ends a stretch sooner at a large site, as two are held in memory
 MAX_STRETCHES = 10  # in one record; later events start another
-FLUSH_S, FLUSH_BYTES = 2.0, 250_000  # whichever comes first
+FLUSH_S = 2.0
 SPARE_BYTES = 16_000_000  # of the disk are left to the outbox and the baseline
 _NAME = re.compile(r"\d{9}-\d{8}T\d{6}Z")
 _WHAT = "an event record"
 
 log = logging.getLogger(__name__)
-Parts = defaultdict[str, Tape]  # what to add to each file
+Parts = Mapping[str, Tape]  # what to add to each file
 
 
 @dataclass
@@ -44,15 +44,22 @@ class _Stretch:
 
     next_seq: int
     start: dict[str, Tape]  # the state, and each stream's configuration, by file
-    parts: Parts
+    parts: defaultdict[str, Tape]
     span_s: float = 0.0
     size: int = 0
+
+    def since(self, marks: dict[str, int]) -> Parts:
+        """What came after `marks`, which it moves on. It is shared, so waiting for the disk costs nothing."""
+        news = {}
+        for file, tape in self.parts.items():
+            news[file], marks[file] = tape.since(marks.get(file, 0))
+        return {file: tape for file, tape in news.items() if tape}
 
 
 @dataclass
 class _Recording:
     files: "_Files"
-    pending: Parts
+    marks: dict[str, int]  # how far the newest stretch has been handed to the writer
     flush_s: float
     left_s: float = 0.0  # of data, until it ends
     span_s: float = 0.0
@@ -97,15 +104,17 @@ class Recorder:
         self, pipeline: Pipeline, config_frames: Callable[[], Mapping[str, bytes]], now_s: float
     ) -> None:
         """Call it when the pipeline has been given all that was added."""
+        armed = self._config.records_mb and pipeline.baseline_revision
+        renew = armed and (not self._stretches or self._is_over(self._stretches[-1]))
         if recording := self._recording:
             ended = recording.left_s <= 0 or recording.span_s > MAX_STRETCHES * self._stretch_s
-            if ended or now_s >= recording.flush_s or _size([recording.pending]) >= FLUSH_BYTES:
+            if ended or renew or now_s >= recording.flush_s:
                 recording.flush_s = now_s + FLUSH_S
                 self._flush(recording, last=ended or recording.files.ended)
-        if not (self._config.records_mb and pipeline.baseline_revision):
+        if not renew:
             return
-        if self._stretches and not self._is_over(self._stretches[-1]):
-            return
+        if recording:
+            recording.marks.clear()
         del self._stretches[:-1]
         start = {self._file_of[source]: Tape([frames]) for source, frames in config_frames().items()}
         start[record.BASELINE] = Tape(pipeline.baseline_pieces())
@@ -129,24 +138,21 @@ class Recorder:
         if self._stretches and content:
             self._stretches[-1].parts[file].add(content)
             self._stretches[-1].size += len(content)
-            if self._recording:
-                self._recording.pending[file].add(content)
 
     def _begin(self, event: Event, now_s: float) -> None:
         config, first, newest = self._config, self._stretches[0], self._stretches[-1]
         manifest = record.Manifest(
             site=config.site, next_seq=first.next_seq, settings=config.settings, sources=tuple(config.pmu)
         )
-        pieces: list[Mapping[str, Tape]] = [first.start]
-        pieces += [stretch.parts for stretch in self._stretches[:-1]]
-        pieces.append({file: Tape(content) for file, content in newest.parts.items()})  # it still grows
+        marks: dict[str, int] = {}
+        pieces = [first.start, *(stretch.parts for stretch in self._stretches[:-1]), newest.since(marks)]
         name = f"{event.seq:09d}-{re.sub('[-:]', '', event.time[:19])}Z"
         files = _Files(self._folder, name, int(config.records_mb * 1e6))
         if self._writer.submit(_WHAT, _size(pieces), partial(files.begin, manifest, self._feeder, pieces)):
-            self._recording = _Recording(files, defaultdict(Tape), now_s + FLUSH_S)
+            self._recording = _Recording(files, marks, now_s + FLUSH_S)
 
     def _flush(self, recording: _Recording, *, last: bool) -> None:
-        pieces, recording.pending = [recording.pending], defaultdict(Tape)
+        pieces = [self._stretches[-1].since(recording.marks)]
         job = partial(recording.files.extend, pieces, last=last)
         if (last or pieces[0]) and (not self._writer.submit(_WHAT, _size(pieces), job) or last):
             self._recording = None
@@ -163,9 +169,7 @@ class _Files:
         self._size = 0
         self._failure: OSError | None = None
 
-    def begin(
-        self, manifest: record.Manifest, feeder: Feeder | None, pieces: Sequence[Mapping[str, Tape]]
-    ) -> None:
+    def begin(self, manifest: record.Manifest, feeder: Feeder | None, pieces: list[Parts]) -> None:
         try:
             self._folder.require_claim()
             self._path.parent.mkdir(exist_ok=True)
@@ -186,7 +190,7 @@ class _Files:
             shutil.rmtree(self._path, ignore_errors=True)
             raise
 
-    def extend(self, pieces: Sequence[Mapping[str, Tape]], *, last: bool) -> None:
+    def extend(self, pieces: list[Parts], *, last: bool) -> None:
         if self._failure:
             raise self._failure
         try:
@@ -211,9 +215,10 @@ class _Files:
             shutil.rmtree(path, ignore_errors=True)
             excess -= freed
 
-    def _append(self, pieces: Sequence[Mapping[str, Tape]]) -> None:
-        for piece in pieces:
-            for name, content in piece.items():
+    def _append(self, pieces: list[Parts]) -> None:
+        """Empties `pieces`, so that they aren't held while the disk is flushed."""
+        while pieces:
+            for name, content in pieces.pop(0).items():
                 with (self._path / name).open("ab") as file:
                     self._size += sum(map(file.write, content))
 
@@ -223,7 +228,7 @@ class _Files:
         flush_to_disk(self._path.parent)
 
 
-def _size(pieces: Sequence[Mapping[str, Tape]]) -> int:
+def _size(pieces: list[Parts]) -> int:
     return sum(len(content) for piece in pieces for content in piece.values())
 
 

@@ -25,3 +25,10 @@ class Tape:
         while len(self._tail) >= PIECE_BYTES:
             self._pieces.append(bytes(memoryview(self._tail)[:PIECE_BYTES]))
             del self._tail[:PIECE_BYTES]
+
+    def since(self, mark: int) -> tuple["Tape", int]:
+        """What was added after `mark`, which is 0 at first; and the mark of its end."""
+        if self._tail:
+            self._pieces.append(bytes(self._tail))
+            self._tail.clear()
+        return Tape(self._pieces[mark:]), len(self._pieces)

@@ -1,5 +1,6 @@
 import contextlib
 import shutil
+import threading
 import tracemalloc
 from pathlib import Path
 
@@ -122,6 +123,22 @@ def test_a_large_site_holds_two_stretches_of_bounded_size(make_site):
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 3 * STRETCH_BYTES
+
+
+def test_a_disk_that_is_slow_to_flush_costs_no_memory(make_site, monkeypatch):
+    site, flushing, flushed = make_site(), threading.Event(), threading.Event()
+    monkeypatch.setattr("os.fsync", lambda _: (flushing.set(), flushed.wait()))
+    tracemalloc.start()
+    site.run(100, padding=50_000)
+    calm_bytes = tracemalloc.get_traced_memory()[1]
+    with monkeypatch.context() as meanwhile:
+        meanwhile.setattr(site.writer, "wait", flushing.wait)
+        site.run(49, outages_s=[100], padding=50_000)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    flushed.set()
+    assert peak_bytes < 1.1 * calm_bytes
+    assert seconds_in(*site.run(1)) == list(range(60, 131))
 
 
 def test_format_1_still_opens():
