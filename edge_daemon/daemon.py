@@ -43,6 +43,10 @@ REMEMBER_S = 60.0  # a passing trouble shows in status for this long
 RECENT_EVENTS = 100
 _INCIDENTS, _SOURCES = "incidents", "sources"  # what the outbox keeps in step with the events
 _DETECTOR = "the detector"
+_OUTBOX_GONE = (
+    "the outbox is missing or empty beside a stored baseline; any events and standing alarms that it held "
+    "are lost, and seq starts again at 1"
+)
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +81,8 @@ class Daemon:
             stack.callback(self._outbox.close)
             self._baseline = BaselineKeeper(self._folder, self._writer)
             self._pipeline = self._baseline.restore(self._new_pipeline, time.monotonic())
+            if self._outbox.began_empty and self._pipeline.baseline_revision:
+                self._folder.notices.append(_OUTBOX_GONE)
             self._restore_incidents()
             self._recorder = Recorder(config, self._feeder, self._folder, self._writer)
             stack.callback(self._recorder.close)

@@ -54,6 +54,7 @@ class Outbox:
         """InputError if a newer linewatch wrote the file."""
         self.kept: dict[str, bytes] = {}  # as last given to `add`
         self.disk_problem: str | None = None
+        self.began_empty = True  # there was no file, or one that was never written
         self.overflowing = False  # something was dropped, and the rest has not gone out since
         self._folder, self._max_bytes = folder, max_bytes
         self._ledger = _Ledger(site)
@@ -123,7 +124,11 @@ class Outbox:
 
     def _load(self) -> None:
         contents = read_contents(self._folder.path / FILE)
-        self._unusable = contents.damage and f"it is damaged ({contents.damage}); what could be read is kept"
+        self.began_empty = not (contents.damage or contents.kept)
+        self._unusable = contents.damage and (
+            f"it is damaged ({contents.damage}); events saved from it: {len(contents.events)}; "
+            "others, and standing alarms, may be lost"
+        )
         if stored := contents.kept.pop(_LEDGER, None):
             ledger = msgspec.json.decode(stored, type=_Ledger)
             if ledger.site != self._ledger.site:

@@ -2,20 +2,24 @@
 
 import contextlib
 import sqlite3
+import sys
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from protocols.errors import InputError
 
 VERSION = 1
+MOST_VERSIONS = 100  # a higher number is a damaged header
+PAGE_BYTES = 1024  # small pages halve what a transaction writes
 # Room is taken while the disk has some, so that a thousand more events fit once it is full. The journal
 # is kept between transactions for the same reason.
 RESERVE_BYTES = 2_000_000
 JOURNAL_RESERVE_BYTES = 500_000
 _PRAGMAS = (
-    "page_size = 1024",  # small pages halve what a transaction writes
+    f"page_size = {PAGE_BYTES}",
     "journal_mode = PERSIST",
     "synchronous = FULL",
     "secure_delete = OFF",
@@ -50,11 +54,16 @@ def read_contents(path: Path) -> Contents:
             contents.damage = str(error)
             if not isinstance(error, sqlite3.OperationalError):
                 break
+    if contents.damage:
+        with contextlib.suppress(OSError, sqlite3.Error):
+            _salvage(path, contents)
     return contents
 
 
 def _read(database: sqlite3.Connection, path: Path, contents: Contents) -> None:
     (version,) = database.execute("PRAGMA user_version").fetchone()
+    if not 0 <= version <= MOST_VERSIONS:
+        raise sqlite3.DatabaseError("its header is wrong")
     if version > VERSION:
         raise InputError(
             f"{path}: a newer linewatch wrote this (format {version}; this one knows {VERSION}), and it may "
@@ -74,6 +83,36 @@ def _read(database: sqlite3.Connection, path: Path, contents: Contents) -> None:
             contents.damage = "a stored event fails its checksum"
     if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
         contents.damage = "SQLite's own check fails"
+
+
+def _salvage(path: Path, contents: Contents) -> None:
+    """Adds the rows that can still be reached in a copy with a sound first page."""
+    with contextlib.closing(sqlite3.connect(":memory:")) as database:
+        for statement in (f"PRAGMA page_size = {PAGE_BYTES}", *_TABLES):
+            database.execute(statement)
+        image = bytearray(path.read_bytes())
+        image += bytes(-len(image) % PAGE_BYTES)
+        image[:PAGE_BYTES] = database.serialize()[:PAGE_BYTES]
+        image[28:32] = (len(image) // PAGE_BYTES).to_bytes(4)  # the header's count of pages
+        database.deserialize(image)
+        database.execute("PRAGMA writable_schema = ON")  # or a table beyond a cut would hide the others
+        contents.kept = dict(_sound_rows(database, "kept")) | contents.kept
+        contents.events = dict(sorted((dict(_sound_rows(database, "events")) | contents.events).items()))
+
+
+def _sound_rows(database: sqlite3.Connection, table: str) -> Iterator[tuple[Any, bytes]]:
+    """From both ends as far as a damaged page, and one by one, so that a bad row costs no other."""
+    for beyond, order, rowid in ((">", "ASC", 0), ("<", "DESC", sys.maxsize)):
+        following = f"SELECT rowid FROM {table} WHERE rowid {beyond} ? ORDER BY rowid {order} LIMIT 1"
+        seen = set()
+        with contextlib.suppress(sqlite3.Error):
+            while (found := database.execute(following, (rowid,)).fetchone()) and found not in seen:
+                seen.add(found)
+                (rowid,) = found
+                with contextlib.suppress(sqlite3.Error, UnicodeError):
+                    for key, value, crc in database.execute(f"SELECT * FROM {table} WHERE rowid = ?", found):
+                        if isinstance(value, bytes) and zlib.crc32(value) == crc:
+                            yield key, value
 
 
 class OutboxFile:

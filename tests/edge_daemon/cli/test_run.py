@@ -152,6 +152,21 @@ def test_a_baseline_that_does_not_fit_is_set_aside_and_it_says_so(site, room, tm
     assert (tmp_path / "state/baseline.bin.set-aside-1").read_bytes() == before
 
 
+@pytest.mark.parametrize("trouble", [None, "emptied", "deleted"])
+def test_an_outbox_that_is_gone_from_a_used_folder_is_warned_of(site, room, tmp_path, trouble):
+    with site(0, LEARN_S + 10):
+        wait_until((tmp_path / "state/baseline.bin").exists)
+    room.wait_for("status", state="offline")
+    assert "outbox is missing" not in str(room.payloads("status"))
+    room.forget()
+    if trouble:
+        (tmp_path / "state/outbox.sqlite").unlink()
+    if trouble == "emptied":
+        (tmp_path / "state/outbox.sqlite").touch()
+    with site(LEARN_S + 10, LEARN_S + 20):
+        assert ("outbox is missing" in str(room.wait_for("status")["warnings"])) == bool(trouble)
+
+
 def test_it_listens_on_loopback_only_keeps_its_folder_and_its_password_and_stops_on_sigint(site, tmp_path):
     (tmp_path / "password").write_text("correct horse\n")
     with site(0, 1, mqtt={"username": "elm", "password_file": "password"}) as daemon:

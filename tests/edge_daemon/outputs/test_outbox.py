@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edge_daemon.outputs.outbox import FILE
+from edge_daemon.outputs.outbox_file import PAGE_BYTES
 from protocols.errors import InputError
 from tests.support.outbox import file_size_limit, make_event, open_outbox
 
@@ -145,8 +146,12 @@ def test_a_state_folder_that_is_deleted_under_it_is_made_again(tmp_path):
     ("damage", "saved"),
     [
         (lambda whole: whole.replace(b"id-2", b"id-7"), [1, 3]),
-        (lambda whole: b"not a database" + whole[14:], []),
-        (lambda whole: whole[:5000], []),
+        (lambda whole: b"not a database" + whole[14:], [1, 2, 3]),
+        (lambda whole: whole[:60] + b"junk" + whole[64:], [1, 2, 3]),
+        (lambda whole: bytes(1024) + whole[1024:], [1, 2, 3]),
+        (lambda whole: whole[:2048] + bytes(1024) + whole[3072:], [1, 2, 3]),
+        (lambda whole: whole[: whole.index(b"id-3")], [1, 2]),
+        (lambda whole: whole[:1000], []),
     ],
 )
 def test_a_damaged_file_is_set_aside_and_what_can_be_read_is_kept(tmp_path, damage, saved):
@@ -156,10 +161,23 @@ def test_a_damaged_file_is_set_aside_and_what_can_be_read_is_kept(tmp_path, dama
     (tmp_path / FILE).write_bytes(damaged)
     with open_outbox(tmp_path) as outbox:
         assert "set aside as outbox.sqlite.set-aside-1: it is damaged" in outbox.notices[0]
+        assert f"events saved from it: {len(saved)};" in outbox.notices[0]
         assert outbox.disk_problem is None
     assert (tmp_path / f"{FILE}.set-aside-1").read_bytes() == damaged
     with open_outbox(tmp_path) as outbox:
         assert (seqs(deliver(outbox)), list(outbox.notices)) == (saved, [])
+
+
+def test_a_ruined_page_of_events_costs_only_its_own(tmp_path):
+    with open_outbox(tmp_path) as outbox:
+        outbox.add([make_event(seq, text="x" * 500) for seq in range(1, 41)], {"incidents": b"standing"})
+    image = bytearray((tmp_path / FILE).read_bytes())
+    page = image.index(b'"id-20"') // PAGE_BYTES * PAGE_BYTES
+    image[page : page + PAGE_BYTES] = bytes(PAGE_BYTES)
+    (tmp_path / FILE).write_bytes(image)
+    with open_outbox(tmp_path) as outbox:
+        assert seqs(deliver(outbox)) == [seq for seq in range(1, 41) if seq != 20]
+        assert (outbox.kept, outbox.next_seq) == ({"incidents": b"standing"}, 41)
 
 
 def test_another_sites_outbox_is_set_aside_and_not_sent(tmp_path):
