@@ -93,7 +93,9 @@ def test_the_daemon_delivers_an_alarm_through_the_broker(devices, mqtt, check, t
         config = write_config(tmp_path, mqtt["url"], **tables, mqtt=login, site=topics.site)
         daemon = stack.enter_context(DaemonProcess(config))
         alarm = listener.wait_for("events", lambda event: mute_url in (event.get("source") or ""))
-        results.append(Result("an alarm from the daemon", alarm["text"], "it arrives", True))
+        results.append(
+            Result("an alarm about a PMU that the test keeps mute", alarm["text"], "it arrives", True)
+        )
         status = listener.wait_for("status", lambda status: mute_url in str(status.get("problems")))
         others = [problem for problem in status["problems"] if mute_url not in problem]
         results.append(Result("the daemon's other problems", "; ".join(others) or "none", "none", not others))
