@@ -11,7 +11,7 @@ import numpy as np
 from edge_daemon.detect.samples import Floats
 
 DTYPE = np.dtype(np.float32)  # ample for an increment
-PIECE_VALUES = 1 << 15
+PIECE_VALUES = 1 << 13
 
 
 class History:

@@ -11,7 +11,7 @@ from edge_daemon.detect.baseline import FLOOR_PU, Baseline
 from edge_daemon.detect.samples import Floats, Ints
 
 ROWS_A_PREDICTOR = 8
-_BATCH, _SPAN = 32, 128  # of channels and of beats at a time, which keeps each temporary small
+_BATCH, _SPAN = 16, 64  # of channels and of beats at a time, which keeps each temporary small
 HEAVIEST_TAIL, LIGHTEST_TAIL = 4.0, 1000.0  # degrees of freedom
 
 
