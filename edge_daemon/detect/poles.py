@@ -271,7 +271,8 @@ class Shape:
         lopsided = np.fmin.reduce(jumps) < 0.25 * abs(jump)
         in_phase = abs(jump.imag) < (0.3 if lopsided else 0.06 + 1 / z) * abs(jump)
         largest, neighbours = LARGEST_TAP, self._neighbours
-        if not lopsided and resolution(self.baseline) == "area":
+        missing = np.isnan(self.values[neighbours.near[[a, b], :AROUND]]).any()  # it may lie between them
+        if not lopsided and (missing or resolution(self.baseline) == "area"):
             largest = ONE_TAP
         elif not lopsided:  # with a PMU on each side of it, there is next to no impedance between them
             usual = np.median(neighbours.lengths(*neighbours.edges.T))

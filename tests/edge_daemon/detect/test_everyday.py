@@ -310,6 +310,13 @@ def test_outage_is_raised_at_once_by_pmus_whose_filters_differ_in_delay(blind):
     assert score(events, simulation.truth).verdicts[0].delay_s < 0.5
 
 
+@both_ways
+def test_tap_raises_no_outage_while_the_pmu_at_the_regulators_output_is_missing(blind):
+    events = [PmuDropout(305, "160r"), RegulatorTap(310, "Reg4"), RegulatorTap(320, "Reg4", -1)]
+    scenario = Scenario("ieee123", 340, events, closed="all", rate_hz=10, learn_s=300)
+    assert run_scenario(scenario, blind=blind).of_type("outage") == []
+
+
 def test_tap_and_capacitor_that_switch_together_raise_no_outage():
     events = [RegulatorTap(305, "Reg4", for_s=4), Capacitor(305, "66", 60)]
     scenario = Scenario("ieee123", 315, events, closed="all", rate_hz=10, learn_s=300)
