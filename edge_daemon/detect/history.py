@@ -11,7 +11,7 @@ import numpy as np
 from edge_daemon.detect.samples import Floats
 
 DTYPE = np.dtype(np.float32)  # ample for an increment
-PIECE_VALUES = 1 << 13
+PIECE_VALUES, MOST_PIECES = 1 << 13, 128
 
 
 class History:
@@ -48,5 +48,5 @@ class History:
 
 def pieces(count: int, values_each: int) -> list[slice]:
     """Cuts `count` rows or columns into short runs, so that no temporary is as large as the history."""
-    step = max(1, PIECE_VALUES // max(1, values_each))
+    step = max(1, PIECE_VALUES // max(1, values_each), count // MOST_PIECES)
     return [slice(first, first + step) for first in range(0, count, step)]
