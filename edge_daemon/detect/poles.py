@@ -159,7 +159,7 @@ class Shape:
         along = (self.values[members] / jump).real
         if z < SIGNIFICANT + 1:
             return _Reading(-np.inf, one_sided=True)
-        opposite = self._opposite(members, along) and np.ptp(along) < 2.5
+        opposite = self._opposite(along) and np.ptp(along) < 2.5
         between = members[np.abs(along - (self.values[a] / jump).real - 0.5) < 0.35]
         round_about = len(between) > 0 and z > 3 * UNMISTAKABLE
         looped = opposite or round_about or self._neighbours.on_loop[[a, b]].all()
@@ -211,12 +211,11 @@ class Shape:
     def _sees_reference(self) -> bool:
         return self.baseline.channels[int(self._members[0])].bus == self.baseline.reference
 
-    def _opposite(self, members: Ints, along: Floats) -> bool:
+    def _opposite(self, along: Floats) -> bool:
         """Whether some buses rose while others fell, against the true reference."""
-        root = members[0]
         if not self._sees_reference:
             return False
-        ends = members[[along.argmin(), along.argmax()]]
+        root, ends = self._members[0], self._members[[along.argmin(), along.argmax()]]
         sizes = np.abs(self.values[ends])
         reach = np.minimum(sizes, sizes.max() * np.abs([along.min(), along.max()]) / np.abs(along).max())
         seen = reach > np.maximum(

@@ -72,17 +72,21 @@ def _read(database: sqlite3.Connection, path: Path, contents: Contents) -> None:
     if not version and not database.execute("SELECT 1 FROM sqlite_master").fetchone():
         return  # made, but never written
     for key, value, crc in database.execute("SELECT key, value, crc FROM kept"):
-        if isinstance(value, bytes) and zlib.crc32(value) == crc:
+        if _is_sound(value, crc):
             contents.kept[key] = value
         else:
             contents.damage = "a stored value fails its checksum"
     for seq, payload, crc in database.execute("SELECT seq, payload, crc FROM events ORDER BY seq"):
-        if isinstance(payload, bytes) and zlib.crc32(payload) == crc:
+        if _is_sound(payload, crc):
             contents.events[seq] = payload
         else:
             contents.damage = "a stored event fails its checksum"
     if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
         contents.damage = "SQLite's own check fails"
+
+
+def _is_sound(value: object, crc: object) -> bool:
+    return isinstance(value, bytes) and zlib.crc32(value) == crc
 
 
 def _salvage(path: Path, contents: Contents) -> None:
@@ -111,7 +115,7 @@ def _sound_rows(database: sqlite3.Connection, table: str) -> Iterator[tuple[Any,
                 (rowid,) = found
                 with contextlib.suppress(sqlite3.Error, UnicodeError):
                     for key, value, crc in database.execute(f"SELECT * FROM {table} WHERE rowid = ?", found):
-                        if isinstance(value, bytes) and zlib.crc32(value) == crc:
+                        if _is_sound(value, crc):
                             yield key, value
 
 

@@ -49,7 +49,7 @@ class _Stretch:
     size: int = 0
 
     def since(self, marks: dict[str, int]) -> Parts:
-        """What came after `marks`, which it moves on. It is shared, so waiting for the disk costs nothing."""
+        """What came after `marks`, which it moves on. It shares the stretch's pieces, and copies none."""
         news = {}
         for file, tape in self.parts.items():
             news[file], marks[file] = tape.since(marks.get(file, 0))
