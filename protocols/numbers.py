@@ -19,6 +19,10 @@ _SPELLINGS = {
 _MAX_CHARS = 64  # a double has 17 digits; this leaves room for any padding
 
 
+class StoredNumber(str):
+    """A workbook's number in Python's spelling. Unlike a text, it has one reading."""
+
+
 def is_absent(text: str) -> bool:
     return text.strip().casefold() in _ABSENT
 

@@ -1,4 +1,4 @@
-"""Tables in text files, as people and spreadsheets save them. Rows are streamed.
+"""Tables in text files and workbooks, as people and spreadsheets save them. Rows are streamed.
 
     table = read_table(path, {"bus": Column("node"), "volts": Column("voltage", units={"v": 1, "kv": 1e3})})
     for row in table:
@@ -7,7 +7,6 @@
 Every failure is an InputError that names the file, the line, the column, the cause and the fix.
 """
 
-import csv
 import logging
 import math
 import re
@@ -15,22 +14,26 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
 from protocols.errors import InputError
 from protocols.file_options import DecimalMark, FileOptions, settle
-from protocols.numbers import is_absent, readings
-from protocols.text_files import TextFile, guess_western
+from protocols.numbers import StoredNumber, is_absent, readings
+from protocols.text_files import guess_western, is_workbook
+from protocols.text_rows import MAX_ROW_CHARS as MAX_ROW_CHARS
+from protocols.text_rows import TextRows
 from protocols.times import TimeReader
+
+if TYPE_CHECKING:
+    from protocols.workbooks import Workbook
 
 log = logging.getLogger(__name__)
 
-MAX_ROW_CHARS = 1_000_000  # 6,000 phasors at full precision take a quarter of this
 MAX_TITLE_LINES = 100  # above the header
 MAX_LOOK_AHEAD_CHARS = 50_000_000  # searched for a value that settles an ambiguous one: about a second
 
-_SEPARATORS = ",;\t|"
 _PADDING = ' \t\0\x1a\xa0\ufeff"'
 _DECIMAL_POINT = re.compile(r"-?(0\.\d{3}|\d{1,20}\.(\d\d?|\d{4,20}))", re.ASCII)  # it can't group thousands
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
@@ -51,7 +54,7 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 
 class NoHeaderError(InputError):
-    """The file is text, and not the table that was asked for."""
+    """The file can be read, and is not the table that was asked for."""
 
 
 class Column:
@@ -89,36 +92,51 @@ class Table:
         self.columns: dict[str, int] = {}
         self.factors: dict[int, float] = {}  # by place, where the header states a unit
         self.chars_read = 0  # by the iteration that moved last, for showing progress
-        self._file = TextFile(path, self.options, max_bytes)
+        self._source = _open_rows(path, self.options, max_bytes)
         self._recording = recording
         self._marks_seen: set[DecimalMark] = set()
         self._clocks: dict[tuple[Key, ...], TimeReader] = {}
-        self._header_line, self.separator, self.header = self._find_header(is_header, expected)
+        self._part, self.header_line, self.header = self._find_header(is_header, expected)
+        self.separator = self._part if isinstance(self._source, TextRows) else ""  # a workbook has none
         self.units = [split_unit(heading)[1] for heading in self.header]
-        self._skip_lines = self._header_line
+        self.first_line = self.header_line + 1  # where the rows start
         for line, cells in islice(self._cells(), 1):
             if all(_UNITS.fullmatch(fold(cell)) for cell in map(guess_western, cells)):
-                self._skip_lines = line
-                for place, cell in enumerate(cells[: len(self.units)]):
-                    self.units[place] = self.units[place] or guess_western(cell).strip(" ()[]-")
+                self.take_units(cells)
+                self.first_line = line + 1
+
+    def take_units(self, cells: list[str]) -> None:
+        """From a row of units, for the columns whose headings state none."""
+        for place, cell in enumerate(cells[: len(self.units)]):
+            self.units[place] = self.units[place] or guess_western(cell).strip(" ()[]-")
+
+    def place(self, line: int) -> str:
+        """The start of a message: the file and the line, or the sheet and the row."""
+        return self._source.place(self._part, line)
 
     def __iter__(self) -> Iterator["Row"]:
         width = len(self.header)
         for line, cells in self._cells():
             if len(cells) > width and ("".join(cells[width:]).strip() or not self.header[-1]):
                 raise InputError(
-                    f"{self.path}, line {line}: the row has {len(cells)} cells and the header {width}; "
+                    f"{self.place(line)}: the row has {len(cells)} cells and the header {width}; "
                     f"put quotes around any value that holds {self.separator!r}"
                 )
             yield Row(self, line, cells)
 
+    @property
+    def decimal_mark(self) -> DecimalMark | None:
+        """As far as it is settled."""
+        if self.options.decimal or len(self._marks_seen) == 1:
+            return self.options.decimal or next(iter(self._marks_seen))
+        return "point" if self.separator == "," and not self._marks_seen else None
+
     def plain_numbers(self, cells: list[str]) -> list[float] | None:
         """A short cut, ten times faster than `Row.number`, if the mark is settled and each cell is plain."""
-        marks = {self.options.decimal} if self.options.decimal else self._marks_seen
-        joined = "".join(cells)
-        if marks == {"comma"} and "." not in joined:
+        joined, mark = "".join(cells), self.decimal_mark
+        if mark == "comma" and "." not in joined:
             cells = [cell.replace(",", ".") for cell in cells]
-        elif marks != {"point"} and (marks or self.separator != ","):
+        elif mark != "point" and not all(isinstance(cell, StoredNumber) for cell in cells):
             return None
         try:
             numbers = list(map(float, cells))
@@ -128,68 +146,42 @@ class Table:
 
     def _find_header(
         self, is_header: Callable[[list[str]], bool], expected: str
-    ) -> tuple[int, str, list[str]]:
+    ) -> tuple[str, int, list[str]]:
         widest: list[str] = []
-        try:
-            with self._file.open() as file:
-                for number in range(1, MAX_TITLE_LINES + 2):
-                    line = guess_western(file.readline(MAX_ROW_CHARS + 1))
-                    if len(line) > MAX_ROW_CHARS:
-                        raise self._too_long(number)
-                    for separator in sorted(_SEPARATORS, key=line.count, reverse=True):
-                        cells = _headings(line, separator)
-                        if any(cells) and is_header(cells):
-                            return number, separator, cells
-                        widest = max(widest, [cell for cell in cells if cell], key=len)
-        except UnicodeError as error:
-            raise self._file.undecodable(error) from error
+        candidates = (
+            (part, line, [unicodedata.normalize("NFC", cell).strip("\0\ufeff").strip() for cell in cells])
+            for part, line, cells in self._source.top(MAX_TITLE_LINES + 1)
+        )
+        for part, line, cells in candidates:
+            if any(cells) and is_header(cells):
+                if not isinstance(self._source, TextRows):
+                    self._warn_of_sheets(part, (p for p, _, c in candidates if p != part and is_header(c)))
+                return part, line, cells
+            widest = max(widest, [cell for cell in cells if cell], key=len)
         if not widest:
             raise InputError(f"{self.path}: the file is empty; {expected}")
         raise NoHeaderError(
             f"{self.path}: no header was found; {expected}. The file has {', '.join(widest)[:200]!r}"
         )
 
-    def _too_long(self, line: int) -> InputError:
-        return InputError(
-            f"{self.path}, line {line}: the row is over the limit of {MAX_ROW_CHARS:,} characters; "
-            "check that this is a table, and that its quotes are closed"
-        )
+    def _warn_of_sheets(self, read: str, others: Iterator[str]) -> None:
+        for other in islice(others, 1):
+            log.warning(
+                "%s: only the sheet %r is read, though %r has such a table too; to read that one, move it "
+                "to the front",
+                self.path,
+                read,
+                other,
+            )
 
     def _cells(self, max_chars: float = math.inf) -> Iterator[tuple[int, list[str]]]:
         """Each row that holds data, with the number of its first line."""
-        first_line = self._skip_lines + 1
-        chars = row_start = 0
-
-        def lines(readline: Callable[[int], str]) -> Iterator[str]:
-            nonlocal chars
-            while line := readline(MAX_ROW_CHARS + 1):
-                chars += len(line)
-                if chars - row_start > MAX_ROW_CHARS:
-                    raise self._too_long(first_line)
-                yield line
-
-        try:
-            with self._file.open() as file:
-                for _ in range(self._skip_lines):
-                    file.readline(MAX_ROW_CHARS + 1)
-                reader = csv.reader(
-                    lines(file.readline), delimiter=self.separator, skipinitialspace=True, strict=True
-                )
-                for cells in reader:
-                    if self._holds_data(cells):
-                        self.chars_read = chars
-                        yield first_line, cells
-                    if chars > max_chars:
-                        return
-                    first_line, row_start = self._skip_lines + reader.line_num + 1, chars
-        except csv.Error as error:
-            raise InputError(
-                f"{self.path}, line {first_line}: a quote is misplaced or not closed ({error}); correct it"
-            ) from error
-        except UnicodeError as error:
-            raise self._file.undecodable(error) from error
-        except OSError as error:
-            raise InputError(f"{self.path}, line {first_line}: {error.strerror}; check the disk") from error
+        for line, cells, chars in self._source.rows(self._part, self.first_line, len(self.header)):
+            if self._holds_data(cells):
+                self.chars_read = chars
+                yield line, cells
+            if chars > max_chars:
+                return
 
     def _holds_data(self, cells: list[str]) -> bool:
         """False for an empty row, a remark, and the header again where files were joined."""
@@ -252,7 +244,7 @@ class Table:
     def _clock(self, keys: tuple[Key, ...]) -> TimeReader:
         if keys not in self._clocks:
             places = [self.columns[key] if isinstance(key, str) else key for key in keys]
-            options = self.options
+            options = self.options if self.separator else msgspec.structs.replace(self.options, decimal=None)
             if any(re.search(r"(?i)(utc|gmt)\W*$", f"{self.header[p]} {self.units[p]}") for p in places):
                 options = msgspec.structs.replace(options, timezone="UTC")
             recording = str(self.path) if self._recording else None
@@ -275,7 +267,7 @@ class Row:
         if place is None or place >= len(self.cells) or not self.cells[place]:
             return ""
         try:
-            return self.table._file.repair(self.cells[place]).strip("\0\ufeff").strip()
+            return self.table._source.repair(self.cells[place]).strip("\0\ufeff").strip()
         except ValueError as error:
             raise self.error(str(error), key) from error
 
@@ -285,7 +277,9 @@ class Row:
         if place is None or is_absent(text):
             return None
         try:
-            number = self.table._number(text, place) * self.table.factors.get(place, 1.0)
+            is_stored = isinstance(self.cells[place], StoredNumber)
+            number = float(text) if is_stored else self.table._number(text, place)
+            number *= self.table.factors.get(place, 1.0)
         except ValueError as error:
             raise self.error(str(error), key) from error
         if not math.isfinite(number):
@@ -310,7 +304,7 @@ class Row:
         """An error to raise, which names this row and that column."""
         place = None if key is None else self._place(key)
         column = "" if place is None else f", column {self.table.header[place] or place + 1}"
-        return InputError(f"{self.table.path}, line {self.line}{column}: {message}")
+        return InputError(f"{self.table.place(self.line)}{column}: {message}")
 
     def _place(self, key: Key) -> int | None:
         return self.table.columns.get(key) if isinstance(key, str) else key
@@ -372,9 +366,11 @@ def _find_columns(header: Sequence[str], columns: Mapping[str, Column]) -> dict[
     return found
 
 
-def _headings(line: str, separator: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    return [unicodedata.normalize("NFC", cell).strip("\0\ufeff").strip() for cell in cells]
+def _open_rows(path: Path, options: FileOptions, max_bytes: int | None) -> "TextRows | Workbook":
+    if problems := options.problems():
+        raise InputError("; ".join(problems))
+    if not is_workbook(path):
+        return TextRows(path, options, max_bytes)
+    from protocols.workbooks import Workbook
+
+    return Workbook(path, max_bytes)

@@ -24,9 +24,10 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_ZIP = b"PK\x03\x04"
 _FOREIGN = (
-    (b"PK\x03\x04", "a workbook or a zip archive; save it as CSV, or unpack it"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save it as CSV"),
+    (_ZIP, "a workbook or a zip archive, where a text file is needed; check the name, or unpack it"),
+    (b"\xd0\xcf\x11\xe0", "an .xls workbook, or one with a password; save it as .xlsx with none, or as CSV"),
     (b"\x1f\x8b", "compressed with gzip; unpack it first"),
     (b"\xfd7zXZ", "compressed with xz; unpack it first"),
     (b"\x28\xb5\x2f\xfd", "compressed with zstd; unpack it first"),
@@ -59,6 +60,12 @@ def open_bytes(path: Path, max_bytes: int | None = None) -> BinaryIO:
         raise InputError(f"{path}: {error.strerror}; check the name and the permissions") from error
     except ValueError as error:
         raise InputError(f"{path}: this can't be a file's name ({error})") from error
+
+
+def is_workbook(path: Path) -> bool:
+    """Whether it is a zip archive, as an .xlsx file is, whatever its name."""
+    with open_bytes(path) as file:
+        return file.read(len(_ZIP)) == _ZIP
 
 
 def refuse_foreign(path: Path, head: bytes) -> None:

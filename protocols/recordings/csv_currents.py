@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocols.file_options import DecimalMark
-from protocols.numbers import readings
+from protocols.numbers import StoredNumber, readings
 from protocols.recordings.csv_columns import PAIRS, Header, exceeds_a_turn
 from protocols.recordings.current_names import CurrentSignal, parse_current, phases_of_currents
 from protocols.recordings.signal_names import GAP
@@ -21,7 +21,6 @@ MAX_HELD = 2_000_000  # values of a long file that wait for their voltages; any 
 
 _AMPS_FACTORS = dict.fromkeys(("", "a", "amp", "amps", "ampere", "amperes"), 1.0) | {"ka": 1e3}
 _ANGLE_FACTORS = {"deg": math.pi / 180, "rad": 1.0}
-_HALVES: dict[DecimalMark, str] = {"point": "0.5", "comma": "0,5"}
 
 
 class Current(NamedTuple):
@@ -55,9 +54,13 @@ def lenient_numbers(table: Table, cells: list[str]) -> list[float]:
     """NaN for what is no number. These cells have no say in which decimal mark the file has."""
     if numbers := table.plain_numbers(cells):
         return numbers
-    mark = next((mark for mark, half in _HALVES.items() if table.plain_numbers([half])), None)
-    found = ({text for m, text in readings(cell).items() if mark in (None, m)} for cell in cells)
-    return [float(texts.pop()) if len(texts) == 1 else math.nan for texts in found]
+    return [_lenient_number(cell, table.decimal_mark) for cell in cells]
+
+
+def _lenient_number(cell: str, mark: DecimalMark | None) -> float:
+    mark = "point" if isinstance(cell, StoredNumber) else mark
+    found = {text for its_mark, text in readings(cell).items() if mark in (None, its_mark)}
+    return float(found.pop()) if len(found) == 1 else math.nan
 
 
 class HeldCurrents:

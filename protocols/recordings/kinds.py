@@ -6,9 +6,9 @@ from typing import Literal
 
 from protocols.errors import InputError
 from protocols.recordings.pcap import is_capture
-from protocols.text_files import HEAD_BYTES, encoding_of, is_text, open_bytes, refuse_foreign
+from protocols.text_files import HEAD_BYTES, encoding_of, is_text, is_workbook, open_bytes, refuse_foreign
 
-RecordingKind = Literal["raw", "hex", "capture", "csv"]
+RecordingKind = Literal["raw", "hex", "capture", "csv"]  # "csv" is any table, a workbook too
 
 _HEX_FRAMES = re.compile(r"\s*aa ?[0-5][12][\s\da-f]*\ufffd?", re.ASCII | re.IGNORECASE)
 
@@ -21,6 +21,8 @@ def kind_of_recording(path: Path) -> RecordingKind:
         raise InputError(f"{path}: the file is empty; record or export it again")
     if is_capture(head):
         return "capture"
+    if is_workbook(path):
+        return "csv"
     refuse_foreign(path, head)
     if head[0] == 0xAA or not is_text(head):
         return "raw"
