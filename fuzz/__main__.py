@@ -4,30 +4,59 @@ A crash, a hang or runaway memory stops the run with a non-zero status, and leav
 """
 
 import argparse
+import itertools
 import logging
 import os
 import sys
 import tempfile
+import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import atheris
 
-HANG_S = 30  # for one input of a few kilobytes, with room for a busy machine
+from fuzz.budget import cpu_limit
+
+HANG_CPU_S = 20  # for one input of a few kilobytes, in instrumented code
+STUCK_S = 1800  # by the wall clock, for an input that blocks, or spins where no signal handler runs
 MAX_RESIDENT_MB = 600
 MAX_INPUT_BYTES = 4096
 
 
+def within(seconds: float, run: Callable[[bytes], None]) -> Callable[[bytes], None]:
+    """`run`, which ends the process once fuzzing has had this much CPU time."""
+    start_s, counter = time.process_time(), itertools.count(1)
+
+    def report(inputs: int, result: str) -> None:
+        print(f"{inputs} inputs in {time.process_time() - start_s:.0f} s of CPU: {result}", flush=True)
+
+    def run_one(data: bytes) -> None:
+        inputs = next(counter)
+        try:
+            with cpu_limit(HANG_CPU_S):
+                run(data)
+        except BaseException:
+            report(inputs, "a finding")
+            raise
+        if time.process_time() - start_s >= seconds:
+            report(inputs, "no finding")
+            os._exit(0)  # libFuzzer takes any other way out for a crash
+
+    return run_one
+
+
 def main() -> None:
-    with atheris.instrument_imports(include=["edge_daemon", "protocols"], exclude=["edge_daemon.detect"]):
+    packages = ["edge_daemon", "protocols", "replay"]
+    with atheris.instrument_imports(include=packages, exclude=["edge_daemon.detect"]):
         from fuzz.targets import TARGETS
 
     parser = argparse.ArgumentParser(prog="python -m fuzz", description=__doc__)
     parser.add_argument("target", choices=TARGETS)
     parser.add_argument("inputs", nargs="*", help="run these saved inputs once each, and stop")
-    parser.add_argument("--seconds", type=int, default=600)
+    parser.add_argument("--seconds", type=int, default=600, help="of CPU time")
     parser.add_argument("--folder", type=Path, default=Path("build/fuzz"), help="for the corpus and findings")
     arguments = parser.parse_args()
     target = TARGETS[arguments.target]
@@ -36,12 +65,11 @@ def main() -> None:
     for number, seed in enumerate(target.seeds()):
         (corpus / f"seed-{number}").write_bytes(seed)
     flags = [
-        f"-max_total_time={arguments.seconds}",
-        f"-timeout={HANG_S}",
+        f"-timeout={STUCK_S}",
+        f"-report_slow_units={STUCK_S}",
         f"-rss_limit_mb={MAX_RESIDENT_MB}",
         f"-max_len={MAX_INPUT_BYTES}",
         f"-artifact_prefix={corpus}-",
-        "-print_final_stats=1",
     ]
     logging.disable()
     warnings.simplefilter("error", RuntimeWarning)  # numpy's overflows would reach the user's terminal
@@ -49,7 +77,7 @@ def main() -> None:
     scratch = Path(tempfile.mkdtemp(prefix="scratch-", dir=arguments.folder))
     atheris.Setup(
         [sys.argv[0], *flags, *(arguments.inputs or [str(corpus)])],
-        lambda data: target.survive(data, scratch),
+        within(arguments.seconds, lambda data: target.survive(data, scratch)),
     )
     atheris.Fuzz()
 
