@@ -56,6 +56,13 @@ def split_unit(heading: str) -> tuple[str, str]:
 class NoHeaderError(InputError):
     """The file can be read, and is not the table that was asked for."""
 
+    widest: Sequence[str] = ()  # the cells of the line that is most like a header
+
+
+def is_unit(cell: str) -> bool:
+    """An empty cell counts as one."""
+    return bool(_UNITS.fullmatch(fold(guess_western(cell))))
+
 
 class Column:
     """A column to look for: by its own name, then by each of `aliases`.
@@ -96,14 +103,23 @@ class Table:
         self._recording = recording
         self._marks_seen: set[DecimalMark] = set()
         self._clocks: dict[tuple[Key, ...], TimeReader] = {}
-        self._part, self.header_line, self.header = self._find_header(is_header, expected)
+        self._part, self.header_line, header = self._find_header(is_header, expected)
         self.separator = self._part if isinstance(self._source, TextRows) else ""  # a workbook has none
-        self.units = [split_unit(heading)[1] for heading in self.header]
-        self.first_line = self.header_line + 1  # where the rows start
+        self.use_header(header, self.header_line + 1)
         for line, cells in islice(self._cells(), 1):
-            if all(_UNITS.fullmatch(fold(cell)) for cell in map(guess_western, cells)):
+            if all(map(is_unit, cells)):
                 self.take_units(cells)
                 self.first_line = line + 1
+
+    def use_header(self, header: list[str], first_line: int) -> None:
+        """Reads the rows from `first_line` on, under these headings."""
+        self.header, self.first_line = header, first_line
+        self.units = [split_unit(heading)[1] for heading in header]
+
+    def cells_at(self, line: int) -> list[str]:
+        """Of a line above the header."""
+        top = self._source.top(line)
+        return next((_headings(cells) for *at, cells in top if at == [self._part, line]), [])
 
     def take_units(self, cells: list[str]) -> None:
         """From a row of units, for the columns whose headings state none."""
@@ -148,21 +164,20 @@ class Table:
         self, is_header: Callable[[list[str]], bool], expected: str
     ) -> tuple[str, int, list[str]]:
         widest: list[str] = []
-        candidates = (
-            (part, line, [unicodedata.normalize("NFC", cell).strip("\0\ufeff").strip() for cell in cells])
-            for part, line, cells in self._source.top(MAX_TITLE_LINES + 1)
-        )
+        top = self._source.top(MAX_TITLE_LINES + 1)
+        candidates = ((part, line, _headings(cells)) for part, line, cells in top)
         for part, line, cells in candidates:
             if any(cells) and is_header(cells):
                 if not isinstance(self._source, TextRows):
                     self._warn_of_sheets(part, (p for p, _, c in candidates if p != part and is_header(c)))
                 return part, line, cells
-            widest = max(widest, [cell for cell in cells if cell], key=len)
+            widest = max(widest, cells, key=lambda cells: len(cells) - cells.count(""))
         if not widest:
             raise InputError(f"{self.path}: the file is empty; {expected}")
-        raise NoHeaderError(
-            f"{self.path}: no header was found; {expected}. The file has {', '.join(widest)[:200]!r}"
-        )
+        found = ", ".join(filter(None, widest))[:200]
+        error = NoHeaderError(f"{self.path}: no header was found; {expected}. The file has {found!r}")
+        error.widest = widest
+        raise error
 
     def _warn_of_sheets(self, read: str, others: Iterator[str]) -> None:
         for other in islice(others, 1):
@@ -364,6 +379,10 @@ def _find_columns(header: Sequence[str], columns: Mapping[str, Column]) -> dict[
         if spelling:
             found[name] = places[spelling]
     return found
+
+
+def _headings(cells: list[str]) -> list[str]:
+    return [unicodedata.normalize("NFC", cell).strip("\0\ufeff").strip() for cell in cells]
 
 
 def _open_rows(path: Path, options: FileOptions, max_bytes: int | None) -> "TextRows | Workbook":

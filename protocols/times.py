@@ -19,7 +19,7 @@ _YEARS = range(1970, 2107)  # all that a PMU's 32-bit count of seconds can say
 # A bare number's size tells its unit, because these spans do not overlap.
 _EPOCH_SECONDS = (700_000_000, 4_200_000_000)  # 1992 to 2103; also in ms, µs and ns
 _TICKS = (621_355_968 * 10**9, 663 * 10**15)  # .NET's, as openPDC writes them: 100 ns since the year 1
-_SERIAL_DAYS = (33_000, 74_000)  # a spreadsheet's days since 1899-12-30: 1990 to 2102
+SERIAL_DAYS = (33_000, 74_000)  # a spreadsheet's days since 1899-12-30: 1990 to 2102
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _SPREADSHEET_DIGITS = 6  # what is left of a long number that a spreadsheet saved as 1.50622E+18
 _MAX_SERIES = 100_000  # whose place in a repeated hour is remembered
@@ -131,10 +131,10 @@ class TimeReader:
     def _from_number(self, plain: str) -> int | tuple[datetime, str] | None:
         number = Decimal(plain)
         if self._from_start is None and self._recording:
-            self._from_start = 0 <= number < _SERIAL_DAYS[0]
+            self._from_start = 0 <= number < SERIAL_DAYS[0]
         if self._from_start:
             return round(number * 10**6) if 0 <= number < _EPOCH_SECONDS[0] else None
-        if _SERIAL_DAYS[0] <= number < _SERIAL_DAYS[1]:
+        if SERIAL_DAYS[0] <= number < SERIAL_DAYS[1]:
             # Days are saved with few decimals: take the whole second if the digits given allow it.
             seconds = number * 86400
             doubt = min(Decimal(86400).scaleb(int(number.as_tuple().exponent)), Decimal("0.5"))

@@ -10,6 +10,7 @@ import click
 
 from protocols.errors import InputError
 from protocols.file_options import DateOrder, DecimalMark, FileOptions, RepeatedHour
+from protocols.recordings.column_map import RecordingOptions
 
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -27,6 +28,12 @@ _FILE_FLAGS = (
     ),
     click.option("--decimal", type=click.Choice(get_args(DecimalMark)), help="Of CSV numbers like 1.234."),
     click.option("--encoding", metavar="NAME", help="Of a CSV that is not Unicode, such as cp1251."),
+    click.option(
+        "--pmu-columns",
+        metavar="NAME=HEADING,...",
+        multiple=True,
+        help="What a PMU table's columns or tags are: time=Zeit,7:VA:Magnitude=U1. A * stands for any text.",
+    ),
 )
 _LOGIN_FLAGS = (
     click.option("--username", metavar="NAME", help="The user to log in to the broker as."),
@@ -60,7 +67,8 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_options(**arguments: Any) -> None:
-        options = FileOptions(**{name: arguments.pop(name) for name in FileOptions.__struct_fields__})
+        fields = {name: arguments.pop(name) for name in FileOptions.__struct_fields__}
+        options = RecordingOptions.of(arguments.pop("pmu_columns"), **fields)
         command(options=checked(options), **arguments)
 
     for flag in reversed(_FILE_FLAGS):

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from protocols.c37118.data import STAT_SYNC_LOST, STAT_UNTRUSTED
 from protocols.errors import InputError
+from protocols.recordings.column_map import FLAG, IGNORE
 from protocols.recordings.signal_names import FLAG_PARTS, Signal, parse_signal
 from protocols.tables import fold, split_unit
 
@@ -19,9 +20,23 @@ log = logging.getLogger(__name__)
 
 _GOOD_WORDS = frozenset({"", "good", "ok", "normal", "valid", "locked"})
 _BAD_WORDS = frozenset({"bad", "invalid", "error", "questionable", "uncertain", "suspect"})
+_NO_VALUE = frozenset({"bad input", "no data", "i/o timeout", "comm fail", "pt created", "shutdown"})  # PI's
+# The headings of a second's fraction, with the counts in a second where they tell it.
+FRACTIONS = {
+    heading: base
+    for headings, base in (
+        ("fracsec fractionofsecond fraction", None),
+        ("ms msec millisecond milliseconds", 10**3),
+        ("us μs usec microsecond microseconds", 10**6),
+        ("ns nsec nanosecond nanoseconds", 10**9),
+    )
+    for heading in headings.split()
+}
 _ROLES = {  # each role's headings, folded, the best first
     "time": "timestamp datetime timeutc timestamputc utctime time utc epoch unixtime timens timestampns "
-    "timeus timems timestampms times timestamps timeofday ts t seconds",
+    "timeus timems timestampms times timestamps timeofday ts t seconds soc secondofcentury",
+    "fraction": " ".join(FRACTIONS),
+    "time_base": "timebase",
     "date": "date day",
     "device": "bus busname busid station stationname pmu pmuname pmuid device devicename node idcode",
     "phase": "phase phasor channel",
@@ -29,7 +44,9 @@ _ROLES = {  # each role's headings, folded, the best first
     "value": "value val tagval",
     "quality": "quality status flags",
 }
+_ROLE_OF = {spelling: role for role, spellings in reversed(_ROLES.items()) for spelling in spellings.split()}
 PAIRS = (("magnitude", "angle"), ("real", "imaginary"))
+_WRAP_TOLERANCE_RAD = 0.1  # what an angle may turn in one frame, besides
 _VOLTS_FACTORS = {"": 1.0, "v": 1.0, "volt": 1.0, "volts": 1.0, "pu": 1.0, "kv": 1e3}
 
 
@@ -44,23 +61,41 @@ class Header:
     tag: int | None = None
     value: int | None = None
     quality: int | None = None
+    fraction: int | None = None  # of the second that `time` gives
+    time_base: int | None = None
+
+
+def plain_name(heading: str) -> str:
+    return fold(split_unit(heading)[0])
+
+
+def role_of(heading: str) -> str | None:
+    return _ROLE_OF.get(plain_name(heading))
+
+
+def _place_of(role: str, folded: list[str]) -> int | None:
+    return next((folded.index(spelling) for spelling in _ROLES[role].split() if spelling in folded), None)
+
+
+def time_places(headings: Sequence[str]) -> tuple[int, ...]:
+    """One column, a date and a time, or none."""
+    folded = list(map(plain_name, headings))
+    time = tuple(place for role in ("date", "time") if (place := _place_of(role, folded)) is not None)
+    if len(time) == 2 and folded[time[1]] not in ("time", "timeutc", "utctime", "timeofday"):
+        return time[1:]
+    if not time and any(folded) and not folded[0]:  # pandas leaves its index unnamed
+        return (next(place for place, name in enumerate(folded) if name) - 1,)
+    return time
 
 
 def parse_header(headings: Sequence[str], units: Sequence[str] = ()) -> Header | None:
-    folded = [fold(split_unit(heading)[0]) for heading in headings]
-    role = {
-        name: next((folded.index(s) for s in spellings.split() if s in folded), None)
-        for name, spellings in _ROLES.items()
-    }
-    time = tuple(place for place in (role["date"], role["time"]) if place is not None)
-    if len(time) == 2 and folded[time[1]] not in ("time", "timeutc", "utctime", "timeofday"):
-        time = time[1:]
-    if not time and "" in folded:  # pandas leaves its index unnamed
-        time = (folded.index(""),)
-    if not time:
+    if not (time := time_places(headings)):
         return None
+    folded = list(map(plain_name, headings))
+    role = {name: _place_of(name, folded) for name in _ROLES}
+    header = Header(time, {}, role["device"], fraction=role["fraction"], time_base=role["time_base"])
     if role["tag"] is not None and role["value"] is not None:
-        return Header(time, {}, role["device"], None, role["tag"], role["value"], role["quality"])
+        return replace(header, tag=role["tag"], value=role["value"], quality=role["quality"])
     found = {
         place: signal
         for place, heading in enumerate(headings)
@@ -79,10 +114,15 @@ def parse_header(headings: Sequence[str], units: Sequence[str] = ()) -> Header |
     flags = {place: s for place, s in found.items() if s.part in FLAG_PARTS}
     phased = {place: s for place, s in found.items() if s.phase}
     if phased:
-        return Header(time, phased | flags, role["device"])
+        return replace(header, signals=phased | flags)
     if len({s.part for place, s in found.items() if place not in flags}) >= 2:
-        return Header(time, found, role["device"], role["phase"])
+        return replace(header, signals=found, phase=role["phase"])
     return None
+
+
+def is_no_value(text: str) -> bool:
+    """Whether it is what a historian writes in place of a number that it doesn't have."""
+    return text.lower() in _BAD_WORDS or text.lower() in _NO_VALUE
 
 
 def status_word(text: str) -> float:
@@ -90,8 +130,8 @@ def status_word(text: str) -> float:
     text = text.strip().lower()
     if match := re.fullmatch(r"0x([\da-f]{1,4})|([\da-f]{2}) ([\da-f]{2})", text, re.ASCII):
         return int("".join(filter(None, match.groups())), 16)
-    if re.fullmatch(r"\d{1,5}([.,]0*)?", text, re.ASCII):
-        return int(re.split("[.,]", text)[0])
+    if re.fullmatch(r"\d{1,10}([.,]0*)?", text, re.ASCII):
+        return int(re.split("[.,]", text)[0]) & 0xFFFF  # openPDC keeps flags of its own above
     if text in _GOOD_WORDS or text in _BAD_WORDS or text == "nan":
         return 0 if text in _GOOD_WORDS else STAT_UNTRUSTED
     raise ValueError(
@@ -116,8 +156,8 @@ class Assembler:
                 continue
             if self._columns.setdefault((device, phase), {}).setdefault(part, column) != column:
                 raise InputError(
-                    f"{path}: two columns give the {part} of {_label(device, phase)}; remove one, or start "
-                    "each heading with its bus, as in 7:VA:Magnitude"
+                    f"{path}: two columns give the {part} of {_label(device, phase)}; leave one out with "
+                    f"{FLAG} {IGNORE}=HEADING, or start each heading with its bus, as in 7:VA:Magnitude"
                 )
         devices = {device: n for n, device in enumerate(dict.fromkeys(device for device, _ in self._columns))}
         self.channels = tuple(sorted(self._columns, key=lambda channel: (devices[channel[0]], channel[1])))
@@ -182,7 +222,7 @@ class Assembler:
         return factor
 
     def _unstated_angle_factor(self, first: NDArray[np.float64]) -> float:
-        """Phases are 120° apart, so angles of several that all stay within 2π can only be radians."""
+        """Radians if they wrap by 2π, or if those of several phases, 120° apart, all stay within 2π."""
         unstated = [
             (channel, column)
             for channel, column in zip(self.channels, self._seconds, strict=True)
@@ -193,10 +233,13 @@ class Assembler:
             return math.pi / 180
         if len({phase for n, ((_, phase), _) in enumerate(unstated) if angles[:, n].any()}) > 1:
             return 1.0
+        if (np.abs(np.abs(np.diff(angles, axis=0)) - 2 * math.pi) < _WRAP_TOLERANCE_RAD).any():
+            return 1.0
         log.warning(
             "%s: the angles state no unit and are all small; they were read as degrees. If they are radians, "
-            "end their headings with (rad)",
+            "end their headings with (rad), or give %s 'HEADING (rad)=HEADING', with * for what varies",
             self._path,
+            FLAG,
         )
         return math.pi / 180
 

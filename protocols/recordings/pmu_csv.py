@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from protocols.c37118.data import STAT_SYNC_LOST, STAT_UNTRUSTED
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
-from protocols.recordings.csv_columns import Assembler, parse_header, status_word
+from protocols.recordings.column_map import FLAG
+from protocols.recordings.csv_columns import Assembler, is_no_value, plain_name, status_word
 from protocols.recordings.csv_currents import (
     Current,
     CurrentAssembler,
@@ -24,9 +25,11 @@ from protocols.recordings.csv_currents import (
     current_columns,
     lenient_numbers,
 )
+from protocols.recordings.csv_layout import CsvLayout
+from protocols.recordings.csv_times import RowClock
 from protocols.recordings.current_names import CurrentSignal, parse_current
 from protocols.recordings.signal_names import FLAG_PARTS, Signal, looks_like_voltage, parse_signal, phase_of
-from protocols.tables import Row, Table
+from protocols.tables import Row
 
 BLOCK_VALUES = 250_000  # in a block of a wide file, and in the table that a long file's rows are spread into
 MAX_BLOCK_ROWS = 4096
@@ -35,10 +38,6 @@ SAME_INSTANT_US = 400  # devices' stamps differ by rounding; frames are at least
 MAX_REPEATED_SHARE = 0.2  # exports overlap a little; more means that the times have lost their fractions
 MAX_SIGNALS = 20_000  # in a long file: 6,000 phasors, their flags, and tags that are not used
 
-_EXPECTED = (
-    "a PMU export needs a time column and voltage phasors: headings such as VA:Magnitude and VA:Angle, or "
-    "the columns bus, phase, magnitude and angle, or the columns tag and value (meter reads go with --meters)"
-)
 _Numbers = tuple[NDArray[np.int64], NDArray[np.float64]]  # times (rows,) and values (rows, signals)
 _Block = tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]  # and the currents' values
 
@@ -54,23 +53,17 @@ class Phasors(NamedTuple):
 
 class PmuCsv:
     def __init__(self, path: Path, options: FileOptions | None = None) -> None:
-        self.table = Table(path, lambda cells: bool(parse_header(cells)), _EXPECTED, options, recording=True)
-        header = parse_header(self.table.header, self.table.units)
-        if header is None:
-            raise InputError(f"{path}: the row of units shows no voltage; {_EXPECTED}")
-        self._header = header
+        self._layout = layout = CsvLayout(path, options)
+        self.table, self._header = layout.table, layout.header
+        self._clock = RowClock(self.table, self._header, list(map(plain_name, layout.names)))
         self._width = max(place for place, heading in enumerate(self.table.header) if heading) + 1
         self._signals: list[Signal] = []
         self._spellings: dict[str, str] = {}
-        self._current_places = current_columns(self.table.header, self.table.units, header)
+        self._current_places = current_columns(layout.names, self.table.units, self._header)
         self._currents: list[CurrentSignal] = []
         self.notes: list[str] = []  # on currents that were left out
         # Headings and tags that seem to be of a voltage, and could not be placed.
-        self.unread = [
-            heading
-            for place, heading in enumerate(self.table.header)
-            if place not in header.signals and looks_like_voltage(heading)
-        ]
+        self.unread = layout.unread(self._current_places)
 
     def __iter__(self) -> Iterator[Phasors]:
         """Yields every row before a bad one, and then raises InputError."""
@@ -78,6 +71,9 @@ class PmuCsv:
         is_wide = header.device is None and header.phase is None and header.tag is None
         assembler, currents, known, known_currents = None, None, 0, 0
         for time_us, numbers, of_currents in self._wide() if is_wide else self._long():
+            if assembler is None:
+                self._layout.warn(has_voltage=any(s.phase for s in self._signals))
+                self._clock.warn_of_row_numbers()
             if assembler is None or numbers.shape[1] != known:
                 known, known_currents = numbers.shape[1], 0
                 assembler = Assembler(self.table.path, self._signals[:known], numbers)
@@ -92,10 +88,11 @@ class PmuCsv:
                 block = block._replace(currents=currents.currents, amps=amps)
             yield block
         if assembler is None:
-            raise InputError(f"{self.table.path}: there is a header and no voltage below it; {_EXPECTED}")
+            raise self._layout.no_voltage()
 
     def _wide(self) -> Iterator[_Block]:
-        signals = self._header.signals
+        if not (signals := self._header.signals):
+            return
         flags = [place for place, signal in signals.items() if signal.part == "status"]
         places = [place for place in signals if place not in flags]
         self._signals = [self._completed(signals[place]) for place in places + flags]
@@ -182,15 +179,18 @@ class PmuCsv:
         if header.device is not None and not device:
             raise row.error("the name is missing; fill it in", header.device)
         if header.tag is not None and header.value is not None:
-            signal = parse_signal(row.text(header.tag), self.table.units[header.value])
+            tag = self._layout.tag(row)
+            signal = parse_signal(tag, self.table.units[header.value])
             signals = {header.value: signal} if signal else {}
-            if not signal and looks_like_voltage(row.text(header.tag)):
+            if not signal and looks_like_voltage(tag):
                 self.unread.append(row.text(header.tag))
         elif header.phase is not None:
-            name = row.text(header.phase)
+            name = self._layout.map.rename(row.text(header.phase))
             phase = phase_of(name)
             if phase is None and name[:1].upper() not in ("I", "C") and name.upper() not in ("V0", "N"):
-                raise row.error(f"{name[:60]!r} is not a phase; write A, B, C or +", header.phase)
+                raise row.error(
+                    f"{name[:60]!r} is not a phase; write A, B, C or +, or give {FLAG} A=NAME", header.phase
+                )
             if phase and name.isdigit():
                 phase = "ABC"[int(name) - 1]
             signals = {
@@ -206,11 +206,11 @@ class PmuCsv:
         """As `_signals_in`. A row that names a current has it where other rows have a voltage."""
         header, found = self._header, self._current_places
         if header.tag is not None and header.value is not None:
-            tag, unit = row.text(header.tag), self.table.units[header.value]
+            tag, unit = self._layout.tag(row), self.table.units[header.value]
             signal = None if parse_signal(tag, unit) else parse_current(tag, unit)  # L1:imag is no I mag
             found = {header.value: signal} if signal else {}
         elif header.phase is not None:
-            name = row.text(header.phase)
+            name = self._layout.map.rename(row.text(header.phase))
             if phase := phase_of(name):
                 name = "I" + ("ABC"[int(name) - 1] if name.isdigit() else phase)
             else:
@@ -255,12 +255,17 @@ class PmuCsv:
                 f"the row has {len(row.cells)} of {self._width} cells, so the file is truncated or damaged "
                 "here; export it again, or remove the row"
             )
-        return row.time_us(*self._header.time, series=series)
+        return self._clock.time_us(row, series)
 
     def _numbers(self, row: Row, places: list[int]) -> list[float]:
         return self.table.plain_numbers([row.cells[place] for place in places]) or [
-            math.nan if (number := row.optional_number(place)) is None else number for place in places
+            self._number(row, place) for place in places
         ]
+
+    @staticmethod
+    def _number(row: Row, place: int) -> float:
+        number = None if is_no_value(row.text(place)) else row.optional_number(place)
+        return math.nan if number is None else number
 
     @staticmethod
     def _status(row: Row, place: int) -> float:

@@ -206,7 +206,7 @@ def test_everything_before_a_cut_is_given_and_then_the_cut_is_named(read, files)
         ({"a": random.Random(1).randbytes(5000)}, "no C37.118 frame"),
         ({"a": bytes(5_000_000)}, "no C37.118 frame at its start"),
         ({"a": b"\x1f\x8b\x08\0"}, "gzip"),
-        ({"a": "Dear colleague,\nsee the attachment.\n"}, "no header was found"),
+        ({"a": "Dear colleague,\nsee the attachment.\n"}, "no column is named as the time"),
         ({"a": pcap([NOISE])}, "no C37.118 frame"),
         ({"a": pcap([NOISE])[:20] + b"\x69" + pcap([NOISE])[21:]}, "link type 105"),
         ({"a": WHOLE[:1]}, "no data frame"),

@@ -125,7 +125,7 @@ def test_absent_and_flagged_values_are_holes_and_zero_is_a_reading(save):
     ("text", "message"),
     [
         ("time,VA_mag,VA_ang\n", "no voltage below it"),
-        ("time,price\n0,1\n", "no header was found"),
+        ("time,price\n0,1\n", "no column is named as a voltage phasor"),
         ("time,VA_mag,VA_ang,VB_mag\n0,1,9,1\n", "magnitude of phase B but not its angle"),
         ("time,VA_mag,VA_ang,L1MAG\n0,1,9,1\n", "two columns give the magnitude of phase A"),
         ("time,VA_mag,VA_ang (grad)\n0,1,9\n", "'grad'"),
