@@ -7,9 +7,9 @@ import numpy as np
 from protocols.c37118.config import Analog, Component, Config, Digital, Format, Phasor, Station
 from protocols.c37118.config_frames import encode_config
 from protocols.c37118.data import DataLayout, Values
-from protocols.c37118.frames import Command, Header, Kind, encode_command, encode_header
+from protocols.c37118.frames import Command, Header, Kind, encode_command, encode_header, wrap
 from protocols.meters.profile import FOLDER as PROFILES
-from tests.support.captures import LINK_HEADERS, SYN, ip, pcap, pcapng, tcp, udp
+from tests.support.captures import LINKS, SYN, ip, pcap, pcapng, tcp, udp
 
 _START_US = 1_780_000_200_000_000
 _TIMES = (
@@ -23,8 +23,10 @@ _TIMES = (
 )
 
 
-def _stream(idcode: int, form: int, kind: Kind = Kind.CFG2, rate: int = 1) -> list[bytes]:
+def _stream(idcode: int, form: int, kind: Kind = Kind.CFG2, rate: int = 1, names: str = "") -> list[bytes]:
     phasors = (Phasor("VA", component=Component.A), Phasor("L2MagAng"), Phasor("I1", is_current=True))
+    if names:
+        phasors = tuple(map(Phasor, names.split(",")))
     station = Station(
         f"bus{idcode}", idcode, phasors, Format(form), (Analog("a"),), (Digital(),) * (form == 0)
     )
@@ -40,10 +42,11 @@ def frames() -> list[bytes]:
     others = encode_command(Command(1, 2)) + encode_header(Header(1, "a PMU"))
     interleaved = zip(_stream(1, 15), _stream(2, 1, rate=2), _stream(3, 2, rate=-1), strict=True)
     return [
-        others + b"".join(_stream(1, 0, rate=50)),
+        wrap(Kind.HEADER, 1, b"", version=3) + others + b"".join(_stream(1, 0, rate=50)),
         b"".join(_stream(1, 15, Kind.CFG3)),
         b"".join(_stream(1, 2)[:4] + _stream(1, 3)[:1] + _stream(1, 3)[4:]),
         b"".join(frame for turn in interleaved for frame in turn),
+        *(b"".join(_stream(1, 15, names=it)) for it in ("VAB,VBC,VCA", "VRY,V B-Y,IR", "RED,BUS BPV,U12")),
         "\n".join(frame.hex() for frame in _stream(1, 5)).encode(),
     ]
 
@@ -58,7 +61,8 @@ def captures() -> list[bytes]:
     return [
         pcap(over_tcp),
         pcapng(over_tcp, order=">"),
-        pcapng(over_udp, tuple(LINK_HEADERS)),
+        *(pcap(over_udp, link) for link in LINKS),
+        pcapng(over_udp, tuple(LINKS)[:4]),
         pcap(fragments[0], "linux cooked", ">"),
         pcapng(fragments[1], ("vlan",)),
     ]

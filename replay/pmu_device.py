@@ -171,11 +171,13 @@ class PmuDevice:
     def _phasor(self, channel: Channel | CurrentChannel | None, peak: float) -> Phasor:
         if channel is None:
             return Phasor("I SPARE\0\0", is_current=True)
+        is_float = Format.FLOAT_PHASORS in self.quirks.format
         if isinstance(channel, CurrentChannel):
-            return Phasor(self._current_name(channel), True, 0.1, _COMPONENTS[channel.phase])
+            return Phasor(
+                self._current_name(channel), True, 1 if is_float else 0.1, _COMPONENTS[channel.phase]
+            )
         name = dict(zip("ABC", self.quirks.names, strict=True)).get(channel.phase, "V1")
         scale = round(max(peak, 1) / 25_000, 5)  # as an integer, room for a swell of 30%
-        is_float = Format.FLOAT_PHASORS in self.quirks.format
         return Phasor(
             name + "\0" * self.quirks.cluttered, False, 1 if is_float else scale, _COMPONENTS[channel.phase]
         )

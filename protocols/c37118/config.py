@@ -30,7 +30,7 @@ class Component(IntEnum):
 class Phasor:
     name: str
     is_current: bool = False
-    scale: float = 1.0  # volts or amperes for each count of an integer; floats ignore it
+    scale: float = 1.0  # volts or amperes for each count of an integer; only CFG-3's applies to floats too
     component: Component | None = None  # CFG-3 only
     angle_rad: float = 0.0  # CFG-3 only; subtracted from each angle
 

@@ -72,6 +72,8 @@ class Fragments:
         index = int.from_bytes(body_of(frame)[:2])
         if kind_of(frame) != Kind.CFG3 or index == WHOLE:
             return [frame]
+        if self._frames[-1:] == [frame]:  # a redundant network brings each twice
+            return None
         if index == FIRST:
             self._frames, self._bytes = [], 0
         in_turn = index == len(self._frames) + 1 or (index == LAST and self._frames)

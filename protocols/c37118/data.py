@@ -4,13 +4,14 @@ Every field is one or two 16-bit words, so a block of frames is a matrix of word
 a choice of its columns. The cost of a call does not grow with the number of stations, only with the bytes.
 """
 
+import cmath
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from protocols.c37118.config import Config, Format
+from protocols.c37118.config import Config, Details, Format, Phasor, Station
 from protocols.c37118.crc import crc_of_rows
 from protocols.c37118.frames import HEAD, LOW_24_BITS, MAX_FRAME_BYTES, SYNC, FrameError, Kind
 
@@ -20,10 +21,15 @@ STAT_SYNC_LOST = 0x2000
 STAT_SORTED_BY_ARRIVAL = 0x1000
 STAT_TRIGGER = 0x0800
 STAT_CONFIG_CHANGE = 0x0400
+STAT_MODIFIED = 0x0200  # by a concentrator, as in filling a gap
+STAT_TIME_QUALITY = 0x01C0  # PMU_TQ: 0 is unstated, n is within 10^(n - 8) s, 7 is worse or unknown
+TIME_QUALITY_SHIFT = 6
+STAT_UNLOCKED_TIME = 0x0030  # not 0 once the clock has been without its source for 10 s
 CLOCK_QUALITY = 0x0F  # of `time_flags`: 0 is locked, n is within 10^(n - 10) s, 15 is failed
 LEAP_PENDING, LEAP_OCCURRED = 0x10, 0x20
 
 _ABSENT = 0x8000
+_REPLAYS_AMPS_PER_COUNT = float(np.float32(0.1))
 _US_PER_S = 1_000_000
 _COUNTS_PER_RAD, _COUNTS_PER_HZ, _COUNTS_PER_HZ_S = 10_000, 1000, 100
 
@@ -90,6 +96,13 @@ class _Numbers:
             words[:, self._int_words] = counts.astype(np.int32) & 0xFFFF
 
 
+def _float_scale(station: Station, phasor: Phasor) -> float:
+    """CFG-3's scale, if the phasor is a float. One of 0 was never filled in."""
+    # Recordings of `replay` may state an integer's scale for currents that are floats, and already amperes.
+    replayed = phasor.is_current and station.details == Details() and phasor.scale == _REPLAYS_AMPS_PER_COUNT
+    return phasor.scale if Format.FLOAT_PHASORS in station.format and phasor.scale and not replayed else 1
+
+
 class DataLayout:
     """Where everything is in the data frames that `config` describes."""
 
@@ -127,10 +140,14 @@ class DataLayout:
         self._stat_words, self._digital_words = np.array(stat_words, int), np.array(digital_words, int)
         self._polar = np.array(polar, bool)
         self._all_polar, self._any_polar = all(polar), any(polar)
-        angles = tuple(phasor.angle_rad for station in config.stations for phasor in station.phasors)
-        self._turn = np.exp(-1j * np.array(angles)) if any(angles) else None
+        turns = tuple(
+            cmath.rect(_float_scale(station, phasor) if config.kind == Kind.CFG3 else 1, -phasor.angle_rad)
+            for station in config.stations
+            for phasor in station.phasors
+        )
+        self._turn = np.array(turns) if any(turn != 1 for turn in turns) else None
         # Frames of layouts with equal shapes give their times, STAT and phasors through either one.
-        parts = self._parts.shape, tuple(polar), angles
+        parts = self._parts.shape, tuple(polar), turns
         self.shape = self.size, config.time_base, self.stat_offsets, parts
 
     def words(self, frames: bytes) -> Words:

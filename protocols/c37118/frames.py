@@ -11,6 +11,12 @@ CRC_START, CRC_BYTES = 0xFFFF, 2
 MIN_FRAME_BYTES, MAX_FRAME_BYTES = HEAD.size + CRC_BYTES, 0xFFFF
 MAX_BODY_BYTES = MAX_FRAME_BYTES - MIN_FRAME_BYTES
 LOW_24_BITS = 0xFFFFFF
+NEWER_VERSION = 3  # its frames start and end as the others do, and differ within
+NEWER_KIND = -1  # of every such frame, as its types are not those of `Kind`
+NEWER_EDITION = (
+    "it speaks the 2024 edition of C37.118.2 (version 3), which linewatch does not read; "
+    "set its output to the 2011 or the 2005 edition"
+)
 
 
 class FrameError(ValueError):

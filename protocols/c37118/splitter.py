@@ -13,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from protocols.c37118.crc import crc_of_rows
-from protocols.c37118.frames import CRC_START, MIN_FRAME_BYTES, Kind
+from protocols.c37118.frames import CRC_START, MIN_FRAME_BYTES, NEWER_KIND, NEWER_VERSION, Kind
 
 LEAD_BYTES = 6  # sync, type and version, FRAMESIZE, IDCODE
-_START = re.compile(rb"\xaa[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]....", re.DOTALL)
-MAX_CANDIDATES = 64  # bounds the work on garbage; the largest frame holds about 12 by chance
+_SECOND_BYTES = [kind << 4 | version for kind in Kind for version in (1, 2)] + [
+    *range(NEWER_VERSION, 256, 16)
+]
+_START = re.compile(rb"\xaa[%s]...." % re.escape(bytes(_SECOND_BYTES)), re.DOTALL)
+MAX_CANDIDATES = 64  # bounds the work on garbage; the largest frame holds about 28 by chance
 MAX_KNOWN_LEADS = 1024
 _FEW_FRAMES = 32  # checked one by one: numpy would cost more than it saves
 
@@ -118,7 +121,8 @@ class Splitter:
         return keep, None
 
     def _accept(self, frame: bytes) -> Run:
-        run = Run(frame[1] >> 4, int.from_bytes(frame[4:6]), len(frame), frame)
+        kind = NEWER_KIND if frame[1] & 0xF == NEWER_VERSION else frame[1] >> 4
+        run = Run(kind, int.from_bytes(frame[4:6]), len(frame), frame)
         self.frames += 1
         if run.kind == Kind.DATA:
             if len(self._known) >= MAX_KNOWN_LEADS:

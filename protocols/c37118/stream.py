@@ -9,7 +9,16 @@ import numpy as np
 from protocols.c37118.config import Config
 from protocols.c37118.config_frames import Fragments, decode_config
 from protocols.c37118.data import STAT_CONFIG_CHANGE, DataLayout
-from protocols.c37118.frames import Command, FrameError, Header, Kind, decode_command, decode_header
+from protocols.c37118.frames import (
+    NEWER_EDITION,
+    NEWER_KIND,
+    Command,
+    FrameError,
+    Header,
+    Kind,
+    decode_command,
+    decode_header,
+)
 from protocols.c37118.splitter import Run, Splitter
 
 MAX_STREAMS = 256  # IDCODEs on one connection
@@ -50,6 +59,7 @@ class Decoder:
         self.splitter = Splitter()
         self.undescribed_frames = 0  # data frames dropped for want of a configuration that fits
         self.bad_frames = 0  # a good CRC, and nonsense within
+        self.newer_frames = 0  # of an edition that is not read
         self.last_error: str | None = None
         self.config_frames: dict[int, bytes] = {}  # those in force, by their own IDCODE
         self._hold_on_change = hold_on_change
@@ -84,6 +94,10 @@ class Decoder:
         """As `feed`, for frames that have been through a splitter."""
         if run.kind == Kind.DATA:
             return self._take_data(run)
+        if run.kind == NEWER_KIND:
+            self.newer_frames += 1
+            self.last_error = NEWER_EDITION
+            return []
         try:
             if run.kind == Kind.COMMAND:
                 return [decode_command(run.data)]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import dpkt
 
 from protocols.c37118.url import url_host
+from protocols.recordings import layers
 from protocols.recordings.pcap import Packet
 
 MAX_FLOWS = 4096  # followed at once; the one that has been idle longest makes room
@@ -22,16 +23,13 @@ _SEGMENT_OVERHEAD_BYTES = 150  # what holding one costs in Python, so that tiny 
 _MAX_DATAGRAM_BYTES = 65_535
 _MAX_FRAGMENTS = 128  # of one datagram; the largest in Ethernet frames has 45
 _MAX_WINDOW_BYTES = 2**24  # a segment further than this from the last belongs to a new connection
-# Each link type's bytes before IP, and the place of its EtherType. The numbers are tcpdump.org's LINKTYPE_.
-_LINKS: dict[int, tuple[int, int | None]] = {
-    1: (14, 12),  # Ethernet
-    113: (16, 14),  # Linux cooked, from `tcpdump -i any`
-    276: (20, 0),  # Linux cooked, version 2
-    **dict.fromkeys((0, 108), (4, None)),  # BSD and Windows loopback
-    **dict.fromkeys((12, 14, 101, 228, 229), (0, None)),  # bare IP
+_MAX_LAYERS = 32  # a mirror of a tunnel, with tags in and out, has a dozen
+_SEGMENTS = {dpkt.ip.IP_PROTO_UDP: dpkt.udp.UDP, dpkt.ip.IP_PROTO_TCP: dpkt.tcp.TCP}
+# dpkt's own, but for leaving their payloads as bytes: it would not give back a tunnel's as they came.
+_IP_VERSIONS = {
+    version: type(kind.__name__, (kind,), {"_protosw": {}, "__hdr__": kind.__hdr__})
+    for version, kind in ((4, dpkt.ip.IP), (6, dpkt.ip6.IP6))
 }
-_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
-_IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 
 
 class Flow(NamedTuple):
@@ -81,6 +79,7 @@ class Flows:
 
     def __init__(self) -> None:
         self.skipped: Counter[str] = Counter()
+        self.foreign: Counter[str] = Counter()  # packets with no TCP or UDP in sight, by what they have
         self._streams: dict[Flow, _TcpStream] = {}  # the idlest first
         self._waiting_bytes = 0
         self._fragments: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
@@ -88,12 +87,14 @@ class Flows:
     def add(self, packet: Packet) -> Iterator[Payload]:
         if packet.clipped:
             self.skipped["clipped by the snapshot length (capture with tcpdump -s 0)"] += 1
-        if packet.link_type not in _LINKS:
+        if packet.link_type not in layers.LINKS:
             self.skipped[f"of link type {packet.link_type}, which is not supported"] += 1
             return
         try:
-            ip = _ip_packet(packet)
-            segment = None if ip is None else self._whole(ip)
+            ip, segment = self._innermost(packet)
+        except layers.ForeignError as error:
+            self.foreign[str(error)] += 1
+            return
         except Exception:  # dpkt lets errors of every kind out of a malformed packet
             self.skipped["malformed"] += 1
             return
@@ -106,17 +107,42 @@ class Flows:
         for flow in list(self._streams):
             yield from self._close(flow)
 
-    def _whole(self, ip: Any) -> Any:
-        """The segment in `ip`; for a fragment, None until all of its datagram is there."""
+    def _innermost(self, packet: Packet) -> tuple[Any, Any]:
+        """The IP packet within every tunnel, and its segment: None until all of its fragments are there."""
+        layer, data = layers.LINKS[packet.link_type], packet.data
+        for _ in range(_MAX_LAYERS):
+            if layer is not layers.ip:
+                layer, data = layer(data)
+                continue
+            ip = _IP_VERSIONS[data[0] >> 4](data)
+            protocol, data = self._whole(ip)
+            if not data:
+                return ip, None
+            if protocol == dpkt.ip.IP_PROTO_AH:  # signed, and not encrypted
+                protocol, data = data[0], data[4 * data[1] + 8 :]
+            if protocol in layers.IP_TUNNELS:
+                layer = layers.IP_TUNNELS[protocol]
+                continue
+            if protocol not in _SEGMENTS:
+                raise layers.ForeignError(f"IP protocol {protocol}")
+            segment = _SEGMENTS[protocol](data)
+            tunnel = isinstance(segment, dpkt.udp.UDP) and layers.tunnel_in_udp(segment.dport, segment.data)
+            if not tunnel:
+                return ip, segment
+            layer, data = tunnel, segment.data
+        raise layers.ForeignError(f"over {_MAX_LAYERS} layers")
+
+    def _whole(self, ip: Any) -> tuple[int, bytes]:
+        """Its protocol and payload; for a fragment, no bytes until all of its datagram is there."""
         if ip.v == 4:
             ident, offset, more, protocol = ip.id, ip.offset * 8, ip.mf, ip.p
         elif header := ip.extension_hdrs.get(dpkt.ip.IP_PROTO_FRAGMENT):
             ident, offset, more, protocol = header.id, header.frag_off * 8, header.m_flag, header.nxt
         else:
-            return ip.data
+            return getattr(ip, "p", dpkt.ip.IP_PROTO_ESP), ip.data  # dpkt names none after encryption
         if not offset and not more:
-            return ip.data
-        key, data = (ip.src, ip.dst, ident), bytes(ip.data)
+            return protocol, ip.data
+        key, data = (ip.src, ip.dst, ident), ip.data
         pieces = self._fragments.setdefault(key, {})
         if len(pieces) < _MAX_FRAGMENTS and offset + len(data) <= _MAX_DATAGRAM_BYTES:
             pieces[offset] = data, bool(more)
@@ -128,9 +154,8 @@ class Flows:
             whole += data
             if not more:
                 self._fragments.pop(key, None)
-                kind = {dpkt.ip.IP_PROTO_UDP: dpkt.udp.UDP, dpkt.ip.IP_PROTO_TCP: dpkt.tcp.TCP}.get(protocol)
-                return kind and kind(whole)
-        return None
+                return protocol, whole
+        return protocol, b""
 
     def _tcp(self, flow: Flow, segment: Any) -> Iterator[Payload]:
         # What the receiver has acknowledged will not be sent again: a hole before it is the capture's.
@@ -179,15 +204,3 @@ class Flows:
         size = sign * (len(data) + _SEGMENT_OVERHEAD_BYTES)
         stream.waiting_bytes += size
         self._waiting_bytes += size
-
-
-def _ip_packet(packet: Packet) -> Any:
-    data = packet.data
-    start, type_at = _LINKS[packet.link_type]
-    if type_at is not None:
-        while data[type_at : type_at + 2] in _VLAN_TYPES:
-            type_at, start = start + 2, start + 4
-        if data[type_at : type_at + 2] not in _IP_TYPES:
-            return None
-    kind = {4: dpkt.ip.IP, 6: dpkt.ip6.IP6}.get(data[start] >> 4)
-    return kind and kind(data[start:])

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from protocols.c37118.config import Config
-from protocols.c37118.frames import MAX_FRAME_BYTES, SYNC, Kind
+from protocols.c37118.frames import MAX_FRAME_BYTES, NEWER_EDITION, SYNC, Kind
 from protocols.c37118.splitter import Run, Splitter
 from protocols.c37118.stream import Block, Decoder, Item
 from protocols.errors import InputError
@@ -114,6 +114,7 @@ class FrameFile:
         yield from self._count(sender, decoder.finish())
         self._losses[_UNDESCRIBED] += decoder.undescribed_frames
         self._losses["frames with a good CRC that make no sense"] += decoder.bad_frames
+        self._losses["frames of the 2024 edition, which is not read"] += decoder.newer_frames
         self._last_error = decoder.last_error or self._last_error
 
     def _without_data(self, *, has_frames: bool) -> InputError:
@@ -121,7 +122,8 @@ class FrameFile:
         if not has_frames:
             return InputError(f"{self.path}: there is no C37.118 frame in it{losses}; {_EXPECTED}")
         if self._last_error:
-            return InputError(f"{self.path}: no data frame can be read: {self._last_error}; record it again")
+            fix = "" if self._last_error == NEWER_EDITION else "; record it again"
+            return InputError(f"{self.path}: no data frame can be read: {self._last_error}{fix}")
         if self._losses[_UNDESCRIBED]:
             return InputError(
                 f"{self.path}: no data frame can be read{losses}; record from before the connection opens, "
@@ -182,11 +184,13 @@ class FrameFile:
     def _captured_runs(self) -> Iterator[tuple[Sender, Run]]:
         from protocols.recordings.flows import Flow, Flows, Payload, spell_host  # dpkt is slow to import
 
-        flows = Flows()
+        flows, found = Flows(), 0
         splitters: dict[Flow, tuple[Sender, Splitter]] = {}
 
         def close(sender: Sender, splitter: Splitter) -> Iterator[tuple[Sender, Run]]:
+            nonlocal found
             yield from ((sender, run) for run in splitter.finish())
+            found += splitter.frames
             self._tally(splitter)
 
         def split(payloads: Iterator[Payload]) -> Iterator[tuple[Sender, Run]]:
@@ -213,5 +217,7 @@ class FrameFile:
         for known in splitters.values():
             yield from close(*known)
         self._losses.update({f"packets that are {cause}": count for cause, count in flows.skipped.items()})
+        if not found:  # or else they are the usual other traffic
+            self._losses.update({f"packets of {what}": n for what, n in flows.foreign.most_common(3)})
         if failure:
             raise failure

@@ -12,7 +12,16 @@ from edge_daemon.inputs.pmu.links import Attempt, Hub, Link, LinkError, Member, 
 from edge_daemon.inputs.pmu.source import PmuSource
 from protocols.c37118.config import Config
 from protocols.c37118.data import DataLayout
-from protocols.c37118.frames import CRC_START, HEAD, Command, Header, Kind, Request, encode_command
+from protocols.c37118.frames import (
+    CRC_START,
+    HEAD,
+    NEWER_EDITION,
+    Command,
+    Header,
+    Kind,
+    Request,
+    encode_command,
+)
 from protocols.c37118.splitter import LEAD_BYTES, Run, Splitter
 from protocols.c37118.stream import Block, Decoder
 from protocols.c37118.url import parse_url
@@ -65,6 +74,7 @@ class Device:
         self._usual = b""  # that frame, while more like it need neither splitter nor decoder
         self._handshakes_cut = 0  # in a row
         self._flowed_before = False
+        self._frames_before = 0  # this link
         self._heard = False  # any frame, on this link
         self._heard_data = False  # any data frame, readable or not, since `_stream` last looked
         self._answered = False  # with a configuration, since it was last asked for
@@ -79,6 +89,11 @@ class Device:
         if self.frames:
             return "its data has stopped"
         return None if self._link else "looking it up or connecting takes too long"
+
+    @property
+    def _speaks_newer_edition(self) -> bool:
+        """And no other: one that speaks both may refuse CFG-3 in the newer, and go on in the older."""
+        return bool(self._decoder.newer_frames) and self.frames == self._frames_before
 
     def tend(self, now_s: float) -> None:
         """Call it many times a second, with a monotonic clock."""
@@ -112,6 +127,7 @@ class Device:
         if not isinstance(attempt.outcome, Reached):
             raise attempt.outcome
         self._decoder, self._heard, self._heard_data = Decoder(), False, False
+        self._frames_before = self.frames
         member = Member(self.source.idcode, attempt.outcome.addresses, self._receive, self.counts)
         self._link = Link(self._hub, self.endpoint, attempt.outcome, member, self._read)
         if not self.endpoint.spontaneous:
@@ -154,6 +170,8 @@ class Device:
 
     def _why_silent(self, flowed: bool) -> str:
         port = self._link.data_port if self._link else None
+        if self._speaks_newer_edition:
+            return NEWER_EDITION
         if self._heard_data and self._decoder.config_frames:
             return "its data frames don't fit its configuration; if that is a saved one, save it anew"
         if flowed:
@@ -269,7 +287,7 @@ class Device:
         failure = str(error) if isinstance(error, LinkError) else f"an internal error: {error!r}"
         if not isinstance(error, LinkError) and failure != self.failure:
             log.error("%s: an internal error; connecting again", self.name, exc_info=error)
-        self.failure = failure
+        self.failure = NEWER_EDITION if self._link and self._speaks_newer_edition else failure
         self._hang_up()
         # The spread keeps a site's devices from all knocking at once.
         delay_s = min(FIRST_RETRY_S * 2 ** min(self.failures, 16), LAST_RETRY_S) * random.uniform(0.8, 1)

@@ -213,6 +213,30 @@ def test_cfg3_gives_the_phase_the_scale_and_an_angle_to_subtract():
     np.testing.assert_allclose(read(config, "HH3h", 0, 200, 10_000, 0, 0).phasors, 100 * np.exp(0.75j))
 
 
+@pytest.mark.parametrize(
+    ("code", "scale", "window_us", "factor"),
+    [(4, 60, 0, 60), (4, 0, 0, 1), (8 | 4, 0.1, 50_000, 0.1), (8 | 4, 0.1, 0, 1)],
+    ids=["scaled", "never filled in", "a current", "a current as the first releases replayed it"],
+)
+def test_cfg3s_scale_applies_to_floats_too(code, scale, window_us, factor):
+    body = struct.pack(">HIH2sH16x4H2s2xBxff", 0, 10**6, 1, b"\1S", 4, 3, 1, 0, 0, b"\1x", code, scale, 0.25)
+    config = frame(0x52, body + struct.pack(">3fc2i2Hh", *[np.inf] * 3, b"M", window_us, 0, 0, 0, 50))
+    found = read(config, "Hff2h", 0, 120, 1, 0, 0).phasors
+    np.testing.assert_allclose(found, 120 * factor * np.exp(0.75j), rtol=1e-6)
+
+
+@pytest.mark.parametrize("second_byte", [0x83, 0xB3, 0xF3, 0x33])
+def test_a_frame_of_the_2024_edition_is_named_and_never_read_as_an_older_one(second_byte):
+    decoder = Decoder()
+    assert (decoder.feed(frame(second_byte, cfg2(station(0))[14:-2])), decoder.newer_frames) == ([], 1)
+    assert "2024 edition" in decoder.last_error
+
+
+def test_fragments_that_come_twice_make_one_configuration():
+    config = Config(9, (Station("S", 1, (Phasor("VA"),)),), 30, kind=Kind.CFG3)
+    assert Decoder().feed(b"".join(part * 2 for part in encode_config(config, fragment_bytes=25))) == [config]
+
+
 def test_a_missing_fragment_spoils_only_its_own_configuration():
     config = Config(9, (Station("S", 1, (Phasor("VA"),)),), 30, kind=Kind.CFG3)
     parts, fragments = encode_config(config, fragment_bytes=25), Fragments()

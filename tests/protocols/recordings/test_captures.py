@@ -6,10 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from protocols.c37118.frames import Header, encode_header
 from protocols.errors import InputError
 from protocols.recordings import flows
-from protocols.recordings.pcap import read_packets
-from tests.support.captures import LINK_HEADERS, SYN, ip, pcap, pcapng, tcp, udp
+from protocols.recordings.frame_file import FrameFile
+from protocols.recordings.pcap import Packet, read_packets
+from tests.support.captures import LINKS, SYN, ethernet, framed, ip, pcap, pcapng, tcp, udp
 
 TEXT = bytes(range(200))
 
@@ -24,7 +26,7 @@ def pieces(capture, **options):
     return [(p.data, p.after_break) for p in payloads(capture, **options)]
 
 
-@pytest.mark.parametrize("link", LINK_HEADERS)
+@pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize(("version", "hosts"), [(4, ("127.0.0.1", "127.0.0.2")), (6, ("[::1]", "[::2]"))])
 def test_tcp_and_udp_are_found_on_every_link(link, version, hosts):
     packets = [ip(tcp(5, b"one"), version=version) + b"padding", ip(udp(b"two"), version=version)]
@@ -32,6 +34,42 @@ def test_tcp_and_udp_are_found_on_every_link(link, version, hosts):
         ("tcp {}:4712>{}:50000".format(*hosts), b"one"),
         ("udp {}:4713>{}:4713".format(*hosts), b"two"),
     ]
+
+
+@pytest.mark.needs("tshark")
+@pytest.mark.parametrize("version", [4, 6])
+def test_every_link_gives_the_frames_that_tshark_finds(tmp_path, version):
+    path = tmp_path / "x.pcapng"
+    packets = [ip(udp(encode_header(Header(n, link))), version=version) for n, link in enumerate(LINKS)]
+    path.write_bytes(pcapng(packets, tuple(LINKS)))
+    command = ["tshark", "-n", "-r", path, "-T", "fields", "-e", "synphasor.idcode_stream_source"]
+    theirs = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    ours = [str(run.idcode) for _, run in FrameFile(path).runs()]
+    assert dict(zip(LINKS, ours, strict=True)) == dict(zip(LINKS, theirs, strict=True))
+
+
+def test_a_mirror_that_had_to_fragment_its_packets_is_read():
+    gre = 47, bytes.fromhex("1000 88be 00000001 10000001 00000000") + framed(ip(udp(TEXT)))
+    packets = [ip(gre, hosts=(8, 9), fragment=span) for span in ((96, 999), (0, 96))]
+    assert [(p.flow.sender[-1], p.data) for p in payloads(pcap(packets))] == [(1, TEXT)]
+
+
+@pytest.mark.parametrize("port", [2152, 4789, 6081, 37008])
+def test_a_pmu_may_use_a_tunnels_port(port):
+    frame = encode_header(Header(1, "a PMU"))
+    assert [p.data for p in payloads(pcap([ip(udp(frame, (port, port)))]))] == [frame]
+
+
+def test_a_capture_with_no_frame_says_what_it_has(tmp_path):
+    (tmp_path / "x").write_bytes(pcap([ip((50, bytes(40)))] * 2))
+    with pytest.raises(InputError, match=r"no C37\.118 frame in it \(packets of IP protocol 50: 2"):
+        list(FrameFile(tmp_path / "x").items())
+
+
+def test_tags_without_end_are_given_up():
+    follower = flows.Flows()
+    assert not list(follower.add(Packet(1, ethernet("8100 0001" * 10_000, b""), False)))
+    assert list(follower.foreign) == ["over 32 layers"]
 
 
 @pytest.mark.parametrize("order", "<>")
