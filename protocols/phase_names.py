@@ -60,7 +60,7 @@ def _rules(letter: str, word: str, kind: str) -> list[tuple[re.Pattern[str], str
         r"(?:[NGE]|[A-Z]?PM|\d+|(?:MAG|PH|RMS)\w*)?\b",
         rf"[ -]?(?:PH(?:ASE)?|{letter}|{word})\b",
     )
-    other = rf"{_pairs(*_LETTERED[1:])}|[RSTUVWY]"
+    other, colour = rf"{_pairs(*_LETTERED[1:])}|[RSTUVWY]", f"{_COLOUR_PAIR}|{_COLOUR}"
     rules = [
         (rf"{lead}({_pairs(_ABC, _RYB, _LETTERED[2])}|([ABC])[ -]\2|[ABC]){end}", None),
         (rf"\b(?:{letter}[ -]?)?({_L_PAIR})(?!\d)", None),
@@ -68,21 +68,21 @@ def _rules(letter: str, word: str, kind: str) -> list[tuple[re.Pattern[str], str
         (rf"{named}({_pairs(_ABC)}|[ABC]|{other})\b", None),
         (rf"\b(AB|BC|CA|RY|YB|A-B|B-C|C-A)\b|\b([ABC])(?:N\b|{before})|^([ABC])$", None),
         (rf"\b(?:{letter}[ -]?)?(L[123])(?!\d)|\bPH(?:ASE)?[ -]?([123])\b", None),
-        (rf"{lead}(?!T\d*\b.*\b[ABCRSY]\b)({other}){bare_end}", None),  # a VT is also a transformer
+        (rf"{lead}(?!T\d*\b.*\b[ABCRSTY]\b)({other}){bare_end}", None),  # a VT is also a transformer
         (rf"(?<![+-])\b([RSTY])(?:N\b|{before})|^({other})$|\b(BR)$", None),
         (rf" ([ABC])P{kind}$", None),  # openPDC's suffixes, which are its guess where the name tells
         (rf" [-0]S{kind}$", NO_PHASE),
         (rf"{lead}({_NUMBER_PAIR}|\d)(?!\d)" + r"|\b(C\d)(?!\d)" * (kind == "I"), None),
         (rf"{lead}(?:\+|PS?\b)|\b{letter}?POS(?!T)", POSITIVE),
-        (rf"\b{letter}?({_COLOUR_PAIR}|{_COLOUR})N?\b", None),
+        (rf"(?:{lead}|{named})({colour})N?\b|\b({colour}){before}|^({colour})$", None),
         (r"\b(?:GROUND|EARTH|SEQ|RES\b)", NO_PHASE),
         (rf"\+S{kind}$", POSITIVE),
-        (r"[ -]([ABC]|[RSTY])$", None),
     ]
     return [(re.compile(pattern), label) for pattern, label in rules]
 
 
 _VOLTAGE_RULES, _CURRENT_RULES = _rules("[VU]", "VOLT[A-Z]*", "V"), _rules("I", "(?:CURR|AMP)[A-Z]*", "I")
+_HINT = re.compile(rf"\b({_COLOUR})\b|\b([A-Z])$|^([A-Z])\b")
 _CURRENT = re.compile(r"\b(?:I[ -]?[ABCNG0-3]|I[RSTY]\b|IL[123]|C[1-3]|I\b|CURR|AMP)|(?:[ABC]P|[-+0]S)I$")
 _VOLTAGE = re.compile(r"\b[VU](?:[ABC]{1,2}|[RY]|L[123])(?:N|[A-Z]?PM)?\b")
 
@@ -102,10 +102,24 @@ def label_in(name: str, *, current: bool = False) -> str:
     return ""
 
 
+def labels_in(names: Sequence[str], *, current: bool = False) -> list[str]:
+    """Those of one device. A stray letter or colour, as in BUS A or RED HILL, counts only in a whole set."""
+    labels = [label_in(name, current=current) for name in names]
+    found = (None if label else _HINT.search(_words(name)) for name, label in zip(names, labels, strict=True))
+    hints = [label_of(match[0]) if match else "" for match in found]
+    whole = {it for scheme in _SCHEMES if set(scheme) <= set(hints) for it in scheme}
+    return [hint if hint in whole else label for label, hint in zip(labels, hints, strict=True)]
+
+
 def names_a_current(name: str) -> bool:
     """Whatever its unit says: some devices give every phasor in volts."""
     words = _words(name)
     return bool(_CURRENT.search(words)) and not _VOLTAGE.search(words)
+
+
+def is_lettered_current(name: str) -> bool:
+    """Such as IA: surely a current, where C1 might be a capacitor's voltage."""
+    return bool(_CURRENT_RULES[0][0].match(_words(name))) or _words(name) in ("IR", "IY")
 
 
 def phases_of(labels: Sequence[str], elsewhere: Collection[str] = ()) -> list[str]:
@@ -149,7 +163,7 @@ def _lettering(own: set[str], every: set[str]) -> dict[str, str]:
 
     Most need all three names to be believed, as VS is also a synchronizing voltage, and IR a residual.
     """
-    has_others = bool(every & {"A", "C", "T"})
+    has_others = bool(every & {"A", "C", "T"}) or "" in own
 
     def is_believed(scheme: tuple[str, ...]) -> bool:
         if scheme in (_RYB, _COLOURED_RYB) and every & set(scheme) - {"B"}:

@@ -67,6 +67,12 @@ class ToNeutral:
                 factors += [1] * 3
         self._factors = np.array(factors) if pairs else None
         self._places, self._sides, self._signs = np.array(places), np.array(sides), np.array(signs)
+        # Those of one shape do the same sums.
+        self.shape = (tuple(self.origins), *(phase for _, phase in measured)) if pairs else ()
+
+    def flags(self, measured: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """(rows, measured) to (rows, channels)."""
+        return measured.take(self.origins, axis=1) if self.shape else measured
 
     def __call__(self, volts: Complexes) -> Complexes:
         """(rows, measured) to (rows, channels). NaN is a hole."""

@@ -157,6 +157,7 @@ def _frame_text(frame: _Frame) -> str:
         parts = [station.name, f"{station.frequency:.3f} Hz" if math.isfinite(station.frequency) else ""]
         if stat := station.stat:
             parts += [f"STAT {stat:#06x}", *(f"({what})" for bits, what in _STAT_BITS.items() if stat & bits)]
+            parts += [f"({words})" for words in [data.time_quality_in_words(stat)] if words]
         parts += [
             f"{p.name} absent"
             if math.isnan(p.magnitude)

@@ -6,6 +6,7 @@ a choice of its columns. The cost of a call does not grow with the number of sta
 
 import cmath
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,14 @@ STAT_SYNC_LOST = 0x2000
 STAT_SORTED_BY_ARRIVAL = 0x1000
 STAT_TRIGGER = 0x0800
 STAT_CONFIG_CHANGE = 0x0400
-STAT_MODIFIED = 0x0200  # by a concentrator, as in filling a gap
 STAT_TIME_QUALITY = 0x01C0  # PMU_TQ: 0 is unstated, n is within 10^(n - 8) s, 7 is worse or unknown
-TIME_QUALITY_SHIFT = 6
 STAT_UNLOCKED_TIME = 0x0030  # not 0 once the clock has been without its source for 10 s
+STAT_CLOCK = STAT_SYNC_LOST | STAT_SORTED_BY_ARRIVAL | STAT_TIME_QUALITY | STAT_UNLOCKED_TIME
 CLOCK_QUALITY = 0x0F  # of `time_flags`: 0 is locked, n is within 10^(n - 10) s, 15 is failed
 LEAP_PENDING, LEAP_OCCURRED = 0x10, 0x20
 
 _ABSENT = 0x8000
+_WITHIN_1_US = 2  # as PMU_TQ
 _REPLAYS_AMPS_PER_COUNT = float(np.float32(0.1))
 _US_PER_S = 1_000_000
 _COUNTS_PER_RAD, _COUNTS_PER_HZ, _COUNTS_PER_HZ_S = 10_000, 1000, 100
@@ -36,6 +37,27 @@ _COUNTS_PER_RAD, _COUNTS_PER_HZ, _COUNTS_PER_HZ_S = 10_000, 1000, 100
 Words = NDArray[np.uint16]
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+
+
+@lru_cache(maxsize=256)
+def time_quality_in_words(stat: int) -> str:
+    """Empty unless PMU_TQ or the unlocked time is what puts the clock adrift."""
+    quality = (stat & STAT_TIME_QUALITY) >> 6
+    if not clock_adrift(np.array(stat & (STAT_TIME_QUALITY | STAT_UNLOCKED_TIME))):
+        return ""
+    errors = {0: "unlocked for over 10 s", 7: "out by over 10 ms, or unknown"}
+    return "time " + errors.get(quality, f"out by up to {10 ** (quality - 2):,} µs")
+
+
+def clock_adrift(stat: NDArray[np.integer[Any]]) -> NDArray[np.bool_]:
+    """Whether each STAT says that its angles may be out by over 1 µs, or 0.02°: the angle along a line.
+
+    Bit 13 may stay clear up to 26 µs. A clock without its source is believed only if it states its error.
+    """
+    quality = (stat & STAT_TIME_QUALITY) >> 6
+    doubts = STAT_SYNC_LOST | STAT_SORTED_BY_ARRIVAL | np.where(quality, 0, STAT_UNLOCKED_TIME)
+    adrift: NDArray[np.bool_] = (stat & doubts != 0) | (quality > _WITHIN_1_US)
+    return adrift
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocols.phase_names import label_in, phases_by_device, phases_of
+from protocols.phase_names import labels_in, phases_by_device, phases_of
 from protocols.phase_pairs import ToNeutral, magnitudes_to_neutral, watched
 from protocols.recordings.current_names import parse_current, phases_of_currents
 from protocols.recordings.signal_names import parse_signal, phase_of
@@ -51,6 +51,9 @@ IN_A_PMU = [
     ("BUS1 CPV,BUS1 APV,BUS1 BPV,BUS1 +SV,BUS1 -SV,BUS1 0SV", "C,A,B,+,,"),
     ("RED HILL VB,ELM ST VA,CB 4 VC", "B,A,C"),
     ("RED HILL V1", "+"),
+    ("RED HILL,BUS A,BUS B", ",,"),
+    ("BUS 1 BLUE,BUS 1 RED,BUS 1 YELLOW", "C,A,B"),
+    ("VX,VY,VZ", ",,"),
     ("VT1 B,VT1 C,VT1 A", "B,C,A"),
     ("B PHASE,R PHASE,Y PHASE", "C,A,B"),
     ("BLUE,RED,YELLOW", "C,A,B"),
@@ -63,7 +66,7 @@ IN_A_PMU = [
 
 @pytest.mark.parametrize(("names", "phases"), IN_BOTH + IN_A_PMU)
 def test_a_pmus_names_give_their_phases(names, phases):
-    assert phases_of([label_in(name) for name in names.split(",")]) == phases.split(",")
+    assert phases_of(labels_in(names.split(","))) == phases.split(",")
 
 
 @pytest.mark.parametrize(("names", "phases"), IN_BOTH)

@@ -1,28 +1,14 @@
 """Which of a station's currents are used, and as what. Whatever is odd is a note, never an error."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from edge_daemon.detect.samples import POSITIVE_SEQUENCE, Channel, CurrentChannel
 from edge_daemon.inputs.pmu.overrides import ChannelMap
+from edge_daemon.inputs.pmu.voltages import BY_COMPONENT
 from edge_daemon.text import listed
-from protocols.c37118.config import Component, Phasor
-from protocols.recordings.current_names import phases_of_currents
-
-BY_COMPONENT = {Component.A: "A", Component.B: "B", Component.C: "C", Component.POSITIVE: POSITIVE_SEQUENCE}
-
-_LETTERED = re.compile(r"\bI ?([ABC])(?:N|G|[LSTUVWXYZ]?PM|[STUVWXYZ]|\d+|MAG\w*)?\b")
-_POSITIVE = re.compile(r"\bI ?(\+|P\b|PS\b)|\bI?POS")
-_NO_PHASE = re.compile(
-    r"\b3?I ?(0|[NGE](\b|[LSTUVWXYZ]?PM))|\bI?(NEG|ZERO|NEUT|RES|GROUND|EARTH|SEQ)"
-    r"|\bI? ?(AB|BC|CA|12|23|31)\b|\bI?L[123] ?L[123]"
-)
-_LETTER = re.compile(
-    r"\b(?:PH(?:ASE)?|CURR\w*|AMPS?|IPH\w*) ?([ABC])\b|\b([ABC]) ?(?:I\b|CURR|AMP)|^([ABC])$"
-)
-_NUMBER = re.compile(r"\b(?:I? ?L|PH(?:ASE)? ?)([123])(?!\d)")
-_BARE_NUMBER = re.compile(r"\b([IC]) ?(\d)(?!\d)")
+from protocols.c37118.config import Phasor
+from protocols.phase_names import is_lettered_current, labels_in, phases_of
 
 
 class Offered(NamedTuple):
@@ -37,33 +23,24 @@ class Used(NamedTuple):
     sign: int
 
 
-def offered_by(phasors: Sequence[Phasor], names: Sequence[str], *, has_voltage: bool) -> dict[int, Offered]:
-    """A station's currents, by position. Beside a named voltage, IA is one even if its unit says volts."""
-    words = {
-        at: text
-        for at, phasor in enumerate(phasors)
-        for text in [re.sub(r"[^A-Z0-9+]+", " ", phasor.name.upper()).strip()]
-        if phasor.is_current or (has_voltage and phasor.component is None and _LETTERED.match(text))
+def offered_by(
+    phasors: Sequence[Phasor], names: Sequence[str], *, has_voltage: bool, elsewhere: Collection[str] = ()
+) -> dict[int, Offered]:
+    """A station's currents, by position. Beside a named voltage, IA is one even if its unit says volts.
+
+    `elsewhere` has the labels of voltages, which tell what a lone IB is.
+    """
+    currents = {
+        at: it
+        for at, it in enumerate(phasors)
+        if it.is_current or (has_voltage and it.component is None and is_lettered_current(it.name))
     }
-    phases: dict[int, str | None] = {}
-    numbered = {}
-    for at, text in words.items():
-        if (component := phasors[at].component) is not None:
-            phases[at] = BY_COMPONENT.get(component)
-        elif match := _LETTERED.search(text):
-            phases[at] = match[1]
-        elif _POSITIVE.search(text):
-            phases[at] = POSITIVE_SEQUENCE
-        elif _NO_PHASE.search(text):
-            phases[at] = None
-        elif match := _LETTER.search(text):
-            phases[at] = "".join(match.groups(""))
-        elif match := _NUMBER.search(text):
-            phases[at] = "ABC"[int(match[1]) - 1]
-        elif match := _BARE_NUMBER.search(text):
-            numbered[at] = match[1] + match[2]
-    phases |= zip(numbered, phases_of_currents(list(numbered.values())), strict=True)
-    return {at: Offered(names[at], phases.get(at) or None) for at in words}
+    named = phases_of(labels_in([it.name for it in currents.values()], current=True), elsewhere)
+    offered = {}
+    for (at, it), phase in zip(currents.items(), named, strict=True):
+        stated = phase if it.component is None else BY_COMPONENT.get(it.component, "")
+        offered[at] = Offered(names[at], stated if len(stated) == 1 and len(phase) < 2 else None)
+    return offered
 
 
 def choose_currents(
@@ -79,6 +56,9 @@ def choose_currents(
 
     A station's only set is used whole, so that one table can mend one transformer.
     """
+    if paired := [it.name for it in tables.values() if len(it.phase) > 1]:
+        notes.append(f"station {station!r}: {listed(map(repr, paired))} is a current, so it has one phase")
+        return {}
     buses = {channel.bus for channel in voltages}
     phased = not voltages or any(channel.phase != POSITIVE_SEQUENCE for channel in voltages)
     named = {at: it.phase for at, it in offered.items() if it.phase and (it.phase in "ABC") == phased}

@@ -23,7 +23,7 @@ from protocols.errors import InputError
 
 GATHER_S = 0.002  # between reads, while the frames of one row are still coming in
 TEND_S = 0.05  # how often handshakes and time-outs are looked at
-MAX_NOTES_LOGGED = 5
+MAX_NOTES_LOGGED = 20  # of one source
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +41,12 @@ class _Feed:
     newest: bytes = b""  # the last frames to come
     arrived_s: float = -inf
     frames: int = 0  # as of the last look
+
+    def warnings(self) -> list[str]:
+        notes = self.mapper.notes if self.mapper else []
+        more = [f"and {len(notes) - MAX_NOTES_LOGGED} more notes, which `linewatch probe` shows"]
+        told = notes[:MAX_NOTES_LOGGED] + more * (len(notes) > MAX_NOTES_LOGGED)
+        return [printable(f"{self.device.name}: {note}") for note in told]
 
 
 class PmuInputs:
@@ -92,6 +98,10 @@ class PmuInputs:
     def health(self) -> list[SourceHealth]:
         return [self._health(name, feed) for name, feed in self._feeds.items()]
 
+    def warnings(self) -> list[str]:
+        """What is left out or assumed, of the sources that are read."""
+        return [warning for feed in self._feeds.values() for warning in feed.warnings()]
+
     def config_frames(self) -> dict[str, bytes]:
         """The configuration in force, as it was sent, of each source that has one."""
         return {name: it.device.config_frames for name, it in self._feeds.items() if it.device.config_frames}
@@ -125,8 +135,8 @@ class PmuInputs:
         feed.reader = next(readers, mapper)
         feed.mapper, feed.error = mapper, None
         if not before or before.notes != mapper.notes:
-            for note in mapper.notes[:MAX_NOTES_LOGGED]:
-                log.warning("%s: %s", device.name, printable(note))
+            for warning in feed.warnings():
+                log.warning("%s", warning)
 
     def _convert(self) -> None:
         batches, self._batches = self._batches, {}

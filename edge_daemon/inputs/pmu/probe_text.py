@@ -19,6 +19,7 @@ from protocols.c37118.data import (
     STAT_SYNC_LOST,
     STAT_TRIGGER,
     STAT_UNTRUSTED,
+    time_quality_in_words,
 )
 
 CLOCK_FAILED, LAST_CLOCK_CODE = 15, 11
@@ -77,7 +78,9 @@ def _stations(found: Measurement) -> Iterator[str]:
     ):
         number = "float" if Format.FLOAT_PHASORS in station.format else "integer"
         notation = "polar" if Format.POLAR in station.format else "rectangular"
-        status = ", ".join(words for bits, words in _STAT_WORDS.items() if stats[index] & bits) or "good"
+        flags = [words for bits, words in _STAT_WORDS.items() if stats[index] & bits]
+        flags += sorted({time_quality_in_words(it) for it in set(values.stat[:, index].tolist())})
+        status = ", ".join(filter(None, flags)) or "good"
         frequency = f"{values.frequency_hz[-1, index]:.3f} Hz of {station.nominal_hz}"
         yield ""
         yield f"Station {name} (IDCODE {station.idcode}): {number} {notation}, {frequency}, status {status}"
@@ -85,7 +88,7 @@ def _stations(found: Measurement) -> Iterator[str]:
             value, to = next(phasors), chosen.get((index, at))
             unit = "A" if phasor.is_current or isinstance(to, CurrentChannel) else "V"
             reading = f"{abs(value):11.2f} {unit} {np.angle(value, deg=True):8.2f}°"
-            use = f"bus {to.bus}, phase {to.phase}" if to else "not used"
+            use = f"bus {to.bus}, phase{'s' * (len(to.phase) > 1)} {to.phase}" if to else "not used"
             if isinstance(to, CurrentChannel):
                 use += _power(value, volts.get(Channel(to.bus, to.phase), np.nan), to.phase)
             yield f"  {label:16} {'absent' if np.isnan(value) else reading:>23}  {use}"

@@ -13,6 +13,7 @@ from protocols.c37118.frames import Kind
 from protocols.c37118.stream import Decoder
 from protocols.c37118.url import parse_url
 from protocols.errors import InputError
+from protocols.phase_pairs import PAIRS
 
 MAX_IDCODE = 0xFFFF
 MAX_SAVED_BYTES = 4 << 20  # how much of `config_file` is read
@@ -75,8 +76,12 @@ class PmuSource(msgspec.Struct, forbid_unknown_fields=True):
             found.append('bus = "": give a name, or leave the key out')
         seen = set()
         for entry in self.channel:
-            if entry.phase not in PHASES:
-                found.append(f"channel {entry.name!r}: phase = {entry.phase!r}: it must be A, B, C or +")
+            is_pair = entry.phase in PAIRS or entry.phase[::-1] in PAIRS
+            if entry.phase not in PHASES and (entry.toward or not is_pair):
+                found.append(
+                    f"channel {entry.name!r}: phase = {entry.phase!r}: it must be A, B, C or +, "
+                    "or for a voltage between phases a pair such as AB"
+                )
             if entry.sign not in (1, -1):
                 found.append(
                     f"channel {entry.name!r}: sign = {entry.sign}: it must be 1, or -1 to reverse it"

@@ -208,7 +208,7 @@ def test_everything_before_a_cut_is_given_and_then_the_cut_is_named(read, files)
         ({"a": b"\x1f\x8b\x08\0"}, "gzip"),
         ({"a": "Dear colleague,\nsee the attachment.\n"}, "no column is named as the time"),
         ({"a": pcap([NOISE])}, "no C37.118 frame"),
-        ({"a": pcap([NOISE])[:20] + b"\x69" + pcap([NOISE])[21:]}, "link type 105"),
+        ({"a": pcap([NOISE])[:20] + b"\x93" + pcap([NOISE])[21:]}, "link type 147"),
         ({"a": WHOLE[:1]}, "no data frame"),
         ({"a": WHOLE[1:]}, "no configuration that fits: 1,500"),
         ({"a": WHOLE[0].hex() + "\n" * 5000 + "the end"}, "hexadecimal"),

@@ -47,6 +47,8 @@ def samples(mapper, phasors, stat=None, flags=0):
         ("POS SEQ V,NEG SEQ V", "+."),
         ("Busbar,*Feeder", "+."),
         ("x,y,z", "ABC"),
+        ("VR,VY,VB", "ABC"),
+        ("VW,VB,VR,VN", "BCA."),
     ],
 )
 def test_phases_come_from_names(names, phases):
@@ -66,6 +68,66 @@ def test_what_is_assumed_or_left_out_is_said():
         found.notes, ["the first is used", "taken as A, B and C", "'3' is left out"], strict=True
     ):
         assert words in note
+
+
+@pytest.mark.parametrize(
+    ("names", "unwatched"),
+    [
+        ("VA,odd,other", "'odd', 'other'"),
+        ("VA,VB,VC,V1,V0,VS", "'VS'"),
+        ("V1,V2", "'V2'"),
+        ("V Black,V Red,V Blue", "'V Black', 'V Red'"),
+        ("VW,VB", "'VW', 'VB'"),
+        ("VAB,VC", "'VAB'"),
+        ("V White", "'V White'"),
+    ],
+)
+def test_a_voltage_that_is_not_watched_is_named(names, unwatched):
+    (note,) = mapper(station("1", "V1"), station("2", *names.split(","))).notes
+    assert f"({unwatched})" in note
+
+
+def test_a_spurs_vb_is_blue_where_the_concentrators_other_stations_have_colours():
+    layout = mapper(station("1", "VR", "VY", "VB"), station("2", "VB", "*IB")).layout
+    assert (layout.channels[-1], layout.currents) == (Channel("2", "C"), (CurrentChannel("2", "C", ""),))
+
+
+@pytest.mark.parametrize(
+    ("phasors", "tables"),
+    [
+        ((Phasor("VAB"), Phasor("VCB")), []),
+        ((Phasor("VAB", component=Component.A), Phasor("VCB", component=Component.ZERO)), []),
+        ((Phasor("p"), Phasor("q")), [ChannelMap("p", "AB"), ChannelMap("q", "CB")]),
+    ],
+)
+def test_two_voltages_between_phases_give_three_to_neutral(phasors, tables):
+    a, b, c = volts = 7200 * np.exp(-2j * np.pi / 3 * np.arange(3))
+    found = mapper(Station("1", 1, (*phasors, Phasor("IA", True))), station("2", "VA"), channels=tables)
+    got = samples(found, [a - b, c - b, 5, 6], stat=[0, 0x2000])
+    assert [it.bus + it.phase for it in got.layout.channels] == ["1A", "1B", "1C", "2A"]
+    np.testing.assert_allclose(np.append(got.volts, got.amps), [*volts, 6, 5], rtol=1e-6)
+    assert (got.unlocked.tolist(), found.notes) == ([[False, False, False, True]], [])
+
+
+def test_devices_that_differ_only_in_their_pairs_are_not_read_together():
+    names = ("VA", "VB"), ("VAB", "VBC"), ("VAB", "VCB")
+    assert len({mapper(station("1", *it)).shape for it in names}) == 3
+
+
+@pytest.mark.parametrize(
+    ("overrides", "buses", "words"),
+    [
+        ({"buses": {"x": "1", "w": "2"}}, "1y", "`buses` names 'w', and it has no such station; it has 'y'"),
+        ({"buses": {"x": "y", "w": "2"}}, "y", "no such station"),
+        ({"channels": [ChannelMap("VA", "A", station="w")]}, "xy", "no station 'w'"),
+        ({"channels": [ChannelMap("VAZ", "A", station="y")]}, "x", "no channel 'VAZ'"),
+        ({"channels": [ChannelMap("VA", "A")]}, "xy", "say which with `station`"),
+    ],
+)
+def test_a_renamed_station_or_channel_is_told_and_the_others_are_still_watched(overrides, buses, words):
+    found = mapper(station("x", "VA"), station("y", "VA"), **overrides)
+    assert "".join(channel.bus for channel in found.layout.channels) == buses
+    assert words in found.notes[0]
 
 
 def test_stations_of_one_name_or_none_are_told_apart():
@@ -93,11 +155,10 @@ def test_a_device_may_watch_two_buses_and_a_current():
     ("overrides", "words"),
     [
         ({"bus": "7"}, "2 stations .'x', 'y'."),
-        ({"buses": {"w": "7"}}, "no station 'w', only 'x', 'y'"),
         ({"buses": {"x": "y"}}, "2 channels are bus 'y' phase A"),
         ({"buses": {"x": "", "y": ""}}, "no voltage"),
-        ({"channels": [ChannelMap("VB", "B")]}, "no channel 'VB', only 'VA'"),
-        ({"channels": [ChannelMap("VA", "A")]}, "say which with `station`"),
+        ({"channels": [ChannelMap("VB", "B", station=it) for it in "xy"]}, "no channel 'VB', only 'VA'"),
+        ({"channels": [ChannelMap("VA", "AB", "7", "x"), ChannelMap("VA", "BA", "7", "y")]}, "phase AB"),
         ({"rate": 0}, "DATA_RATE is 0"),
     ],
 )
@@ -114,6 +175,11 @@ def test_a_mapping_that_cannot_be_meant_is_refused(overrides, words):
         (0xC000, True, False),
         (0x2000, False, True),
         (0x1000, False, True),
+        (0x0080, False, False),  # within 1 µs
+        (0x00C0, False, True),  # within 10 µs
+        (0x01C0, False, True),
+        (0x0010, False, True),  # without its source, and its error unstated
+        (0x0050, False, False),
         (0x0800, False, False),
         (0x0400, False, False),
     ],
