@@ -97,6 +97,8 @@ def pmu_tables() -> list[bytes]:
         table(
             "Time,X.VM,X.VA,X.IM,X.IA\nType,VPM,VPA,IPM,IPA\nsecond,kV,DEG,A,DEG\nT,a,b,c,d\n", "{},7,9,1,2"
         ),
+        table("t,a:VAB mag,a:VAB ang,a:VCB mag,a:VCB ang,b:U12 re,b:U12 im\n", "0.{},1,30,1,90,1,2"),
+        table("t,bus,phase,mag,ang\n", "0.{},a,R,1,0", "0.{},a,B,1,120", "0.{},a,IB,1,9", "0.{},b,RY,1,9"),
         table("SOC,FRACSEC,VA_mag,VA_ang\n", "178031520{1},{2},7200,Bad"),
         table("SOC,FRACSEC,TIME_BASE,bus,mag,ang\n", "178031520{1},{2},1000000,7,7200,9"),
         table("time,ms,Vm_pu_101,Va_101 (rad),Vm_2_a,theta_2_a\n", "{1},{0},1,3.1,1,0"),

@@ -1,6 +1,8 @@
 """One recorded file as each of its devices' `Samples`, under the devices' own stamps."""
 
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -14,6 +16,8 @@ from edge_daemon.text import listed
 from protocols.c37118.stream import Block
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
+from protocols.phase_pairs import ToNeutral
+from protocols.recordings.column_map import MAP_PHASORS
 from protocols.recordings.frame_file import FrameFile, KnownConfigs, Sender
 from protocols.recordings.kinds import kind_of_recording
 
@@ -97,6 +101,14 @@ class _Batcher:
         return self._by_connection.setdefault((sender, block.idcode), self._devices[identity])
 
 
+def _lone_pairs(channels: Sequence[tuple[str, str]]) -> list[str]:
+    counts = Counter(device for device, phase in channels if len(phase) > 1)
+    lone = listed(repr(device) for device, count in counts.items() if count == 1)
+    return [f"one voltage between phases stands for all three, and can't tell which is open: {lone}"] * bool(
+        lone
+    )
+
+
 class Recording:
     """`bus` names the bus of a file with one device."""
 
@@ -113,6 +125,7 @@ class Recording:
         self.size = path.stat().st_size
         self.bytes_read = 0
         self.has_config = False
+        self.buses: dict[str, None] = {}  # those met so far
         self._bus, self._options, self._sources = bus, options, sources
         self._notes: dict[str, None] = {}
 
@@ -121,13 +134,16 @@ class Recording:
 
     def batches(self, known: KnownConfigs) -> Generator[Batch, None, None]:
         """Gives everything before a cut or a bad row, and then raises InputError."""
-        yield from self._csv_batches() if self.kind == "csv" else self._frame_batches(known)
+        with closing(self._csv_batches() if self.kind == "csv" else self._frame_batches(known)) as batches:
+            for batch in batches:
+                self.buses |= {it.bus: None for _, samples in batch for it in samples.layout.channels}
+                yield batch
         self.bytes_read = self.size
 
     def _note(self, *notes: str) -> None:
         self._notes.update(dict.fromkeys(notes[: max(0, MAX_NOTES - len(self._notes))]))
 
-    def _frame_batches(self, known: KnownConfigs) -> Iterator[Batch]:
+    def _frame_batches(self, known: KnownConfigs) -> Generator[Batch, None, None]:
         for source in self._sources:
             if saved := source.saved_config():
                 known.setdefault(("", source.idcode), saved)
@@ -161,7 +177,7 @@ class Recording:
         self._note(*mapper.notes)
         return mapper
 
-    def _csv_batches(self) -> Iterator[Batch]:
+    def _csv_batches(self) -> Generator[Batch, None, None]:
         from edge_daemon.inputs.recording_currents import map_currents
         from protocols.recordings.pmu_csv import PmuCsv
 
@@ -170,18 +186,20 @@ class Recording:
         for block in file:
             if layout is None or (block.channels, block.currents) != named:
                 named, notes = (block.channels, block.currents), list(file.notes)
-                channels = self._channels(block.channels)
+                to_neutral = ToNeutral(block.channels)
+                channels = self._channels(to_neutral.channels)
                 buses = self._buses_of_currents(block.channels, [it.device for it in block.currents])
                 currents = map_currents(block.currents, buses, channels, self._sources, notes)
                 period_s = layout.period_s if layout else self._period_s(block.time_us)
                 layout = Layout(channels, period_s, tuple(it.channel for it in currents.values()))
-                self._note(*notes)
+                self._note(*notes, *_lone_pairs(block.channels))
             amps = None
             if currents and block.amps is not None:
                 amps = block.amps.take(list(currents), axis=1) * [it.sign for it in currents.values()]
             self._note_unread(file.unread)
-            volts, unlocked, renamed = block.volts, block.unlocked, self._renamed()
-            if not all(used := [renamed.get(device) != "" for device, _ in block.channels]):
+            volts, unlocked = to_neutral(block.volts), block.unlocked.take(to_neutral.origins, axis=1)
+            renamed = self._renamed()
+            if not all(used := [renamed.get(device) != "" for device, _ in to_neutral.channels]):
                 volts, unlocked = volts[:, used], unlocked[:, used]
             self.bytes_read = min(self.size, file.table.chars_read)
             yield [("", Samples(layout, block.time_us, volts, unlocked, amps))]
@@ -189,7 +207,7 @@ class Recording:
     def _note_unread(self, names: list[str]) -> None:
         if names:
             some = listed((repr(name[:60]) for name in names), 6)
-            self._note(f"left out, as not named like a voltage to neutral (7:VA:Magnitude is): {some}")
+            self._note(f"left out, as spare or of no known phase: {some}; to use one, give {MAP_PHASORS}")
 
     def _renamed(self) -> dict[str, str]:
         return {station: bus for source in self._sources for station, bus in source.buses.items()}

@@ -9,6 +9,7 @@ from pathlib import Path
 from edge_daemon.align import Aligner, align
 from edge_daemon.detect.samples import US_PER_S, Samples
 from edge_daemon.events import stamp
+from edge_daemon.inputs.bus_names import alike_names
 from edge_daemon.inputs.pmu.source import PmuSource
 from edge_daemon.inputs.recording import Batch, Recording
 from protocols.errors import InputError
@@ -60,6 +61,7 @@ class Recordings:
     def notes(self) -> list[str]:
         """What was left out or assumed, once the iteration has ended."""
         notes = [note for recording in self.recordings for note in recording.notes()]
+        notes += alike_names(bus for recording in self.recordings for bus in recording.buses)
         if self._left_at_end and not self._failure:
             notes.append(f"samples left out, past the end of the shortest input: {self._left_at_end}")
         for name, source in self._aligner.sources.items():

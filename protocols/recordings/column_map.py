@@ -14,6 +14,7 @@ from protocols.recordings.signal_names import MAX_NAME_CHARS
 from protocols.tables import split_unit
 
 FLAG = "--pmu-columns"
+MAP_PHASORS = f"{FLAG} 'BUS:VA:Magnitude=HEADING,BUS:VA:Angle=HEADING'"  # for messages
 IGNORE = "ignore"
 MAX_STARS = 2  # each multiplies the ways in which a name can be matched
 

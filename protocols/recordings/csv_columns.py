@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from protocols.c37118.data import STAT_SYNC_LOST, STAT_UNTRUSTED
 from protocols.errors import InputError
-from protocols.recordings.column_map import FLAG, IGNORE
+from protocols.phase_names import phases_of
+from protocols.recordings.column_map import FLAG, MAP_PHASORS
+from protocols.recordings.csv_channels import channel_name, choose_channels
 from protocols.recordings.signal_names import FLAG_PARTS, Signal, parse_signal
 from protocols.tables import fold, split_unit
 
@@ -91,7 +93,7 @@ def time_places(headings: Sequence[str]) -> tuple[int, ...]:
 def parse_header(headings: Sequence[str], units: Sequence[str] = ()) -> Header | None:
     if not (time := time_places(headings)):
         return None
-    folded = list(map(plain_name, headings))
+    folded, units = list(map(plain_name, headings)), units or [""] * len(headings)
     role = {name: _place_of(name, folded) for name in _ROLES}
     header = Header(time, {}, role["device"], fraction=role["fraction"], time_base=role["time_base"])
     if role["tag"] is not None and role["value"] is not None:
@@ -99,7 +101,7 @@ def parse_header(headings: Sequence[str], units: Sequence[str] = ()) -> Header |
     found = {
         place: signal
         for place, heading in enumerate(headings)
-        if place != role["phase"] and (signal := parse_signal(heading, units[place] if units else ""))
+        if place != role["phase"] and (signal := parse_signal(heading, units[place], labels=True))
     }
     if any(folded[place].startswith("vm") and not s.phase for place, s in found.items()):
         # Beside `vm_pu`, `va_degree` is the voltage's angle, not phase A's.
@@ -108,16 +110,17 @@ def parse_header(headings: Sequence[str], units: Sequence[str] = ()) -> Header |
     named = {signal[:3] for signal in found.values()}
     for place, heading in enumerate(headings):
         name, unit = split_unit(heading)
-        bare = parse_signal(f"{name} mag", unit or (units[place] if units else "")) if named else None
+        bare = parse_signal(f"{name} mag", unit or units[place], labels=True) if named else None
         if bare and bare[:3] not in named and (bare.device, bare.phase, "angle") in named:
             found[place] = bare
     flags = {place: s for place, s in found.items() if s.part in FLAG_PARTS}
     phased = {place: s for place, s in found.items() if s.phase}
-    if phased:
+    plain = {place: s for place, s in found.items() if not s.phase and place not in flags}
+    has_plain = len({s.part for s in plain.values()}) >= 2
+    # A synchronizing voltage, VS, is no reason to pass over the only other one.
+    if phased and (not has_plain or any(phases_of(list({s.phase for s in phased.values()})))):
         return replace(header, signals=phased | flags)
-    if len({s.part for place, s in found.items() if place not in flags}) >= 2:
-        return replace(header, signals=found, phase=role["phase"])
-    return None
+    return replace(header, signals=plain | flags, phase=role["phase"]) if has_plain else None
 
 
 def is_no_value(text: str) -> bool:
@@ -145,24 +148,14 @@ class Assembler:
     def __init__(self, path: Path, signals: Sequence[Signal], first: NDArray[np.float64]) -> None:
         self._path = path
         self._signals = signals
-        self._columns: dict[tuple[str, str], dict[str, int]] = {}  # by device and phase, then by part
-        has_v3 = {signal.device for signal in signals if signal.phase == "3"}
-        has_phases = {signal.device for signal in signals if signal.phase in ("A", "B", "C")}
-        flags = {(s.device, s.part): n for n, s in enumerate(signals) if s.part in FLAG_PARTS}
-        for column, (device, phase, part, _) in enumerate(signals):
-            if phase.isdigit():  # V1, V2 and V3 are phases; V1 and V2 without V3 are sequences
-                phase = "ABC"[int(phase) - 1] if device in has_v3 - has_phases else "+" * (phase == "1")
-            if not phase or part in FLAG_PARTS or (phase == "+" and device in has_phases):
-                continue
-            if self._columns.setdefault((device, phase), {}).setdefault(part, column) != column:
-                raise InputError(
-                    f"{path}: two columns give the {part} of {_label(device, phase)}; leave one out with "
-                    f"{FLAG} {IGNORE}=HEADING, or start each heading with its bus, as in 7:VA:Magnitude"
-                )
-        devices = {device: n for n, device in enumerate(dict.fromkeys(device for device, _ in self._columns))}
-        self.channels = tuple(sorted(self._columns, key=lambda channel: (devices[channel[0]], channel[1])))
+        self._columns, self.unused = choose_channels(path, signals)
+        self.channels = tuple(self._columns)
         if not self.channels:
-            raise InputError(f"{path}: nothing in it is named as a voltage phasor, such as VA:Magnitude is")
+            raise InputError(
+                f"{path}: nothing in it is named as a voltage of a known phase, as VA:Magnitude is; name the "
+                f"phases with {MAP_PHASORS}"
+            )
+        flags = {(s.device, s.part): n for n, s in enumerate(signals) if s.part in FLAG_PARTS}
         pairs = [self._pair(channel) for channel in self.channels]
         self._firsts, self._seconds = (np.array(columns) for columns in zip(*pairs, strict=True))
         self._polar = np.array([signals[column].part == "magnitude" for column in self._firsts])
@@ -202,8 +195,8 @@ class Assembler:
                 return parts[first], parts[second]
         has, lacks = next(pair for p in PAIRS for pair in (p, p[::-1]) if pair[0] in parts)
         raise InputError(
-            f"{self._path}: the file has the {has} of {_label(*channel)} but not its {lacks}; export both. "
-            "Magnitudes alone are read with --meters"
+            f"{self._path}: the file has the {has} of {channel_name(*channel)} but not its {lacks}; export "
+            "both. Magnitudes alone are read with --meters"
         )
 
     def _factor(self, signal: Signal, unstated_angle_factor: float) -> float:
@@ -216,7 +209,7 @@ class Assembler:
             factor, allowed = _VOLTS_FACTORS.get(unit), "V, kV or pu"
         if factor is None:
             raise InputError(
-                f"{self._path}: the {signal.part} of {_label(signal.device, signal.phase)} is in "
+                f"{self._path}: the {signal.part} of {channel_name(signal.device, signal.phase)} is in "
                 f"{signal.unit!r}; give it in {allowed}"
             )
         return factor
@@ -247,7 +240,3 @@ class Assembler:
 def exceeds_a_turn(angles: NDArray[np.float64]) -> bool:
     """Whether any is too large to be in radians."""
     return bool((np.abs(angles) > 2 * math.pi + 0.01).any())
-
-
-def _label(device: str, phase: str) -> str:
-    return ("the positive sequence" if phase == "+" else f"phase {phase}") + f" at {device!r}" * bool(device)

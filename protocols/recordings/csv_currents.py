@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from array import array
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +93,7 @@ class CurrentAssembler:
     """Turns blocks of numbers, one column a signal, into phasors. `notes` says which it left out.
 
     `channels` are the voltages', `angle_factor` is the radians in a unit of their angles if they have any,
-    and `first` is the block that it may study.
+    and `first` is the block that it may study. The voltages' `labels` tell what a lone IB is.
     """
 
     def __init__(
@@ -102,6 +102,7 @@ class CurrentAssembler:
         channels: Sequence[tuple[str, str]],
         angle_factor: float | None,
         first: NDArray[np.float64],
+        labels: Collection[str] = (),
     ) -> None:
         self.notes: list[str] = []
         devices = {_key(device): device for device, _ in channels}
@@ -128,7 +129,7 @@ class CurrentAssembler:
         self.currents = tuple(
             Current(device, f"{rest} {name}".lstrip(), phase)
             for (device, rest), pairs in groups.items()
-            for name, phase in zip(pairs, phases_of_currents(list(pairs)), strict=True)
+            for name, phase in zip(pairs, phases_of_currents(list(pairs), labels), strict=True)
         )
         self._pairs = np.array([pair for pairs in groups.values() for pair in pairs.values()], int).reshape(
             -1, 2

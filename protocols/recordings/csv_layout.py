@@ -13,7 +13,7 @@ from pathlib import Path
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
 from protocols.numbers import readings
-from protocols.recordings.column_map import FLAG, IGNORE, ColumnMap, RecordingOptions
+from protocols.recordings.column_map import FLAG, IGNORE, MAP_PHASORS, ColumnMap, RecordingOptions
 from protocols.recordings.csv_columns import Header, parse_header, role_of, time_places
 from protocols.recordings.csv_currents import lenient_numbers
 from protocols.recordings.current_names import parse_current
@@ -32,7 +32,6 @@ EXPECTED = (
     "a PMU export needs a time column and voltage phasors: headings such as VA:Magnitude and VA:Angle, or "
     "the columns bus, phase, magnitude and angle, or the columns tag and value (meter reads go with --meters)"
 )
-MAP_PHASORS = f"{FLAG} 'BUS:VA:Magnitude=HEADING,BUS:VA:Angle=HEADING'"
 _TAGGED_HEADER = ["time", "tag", "value"]  # of openPDC's exports, which have none
 
 
@@ -107,7 +106,7 @@ class CsvLayout:
         if len(cells) != len(_TAGGED_HEADER) or not cells[0][:1].isdigit() or not readings(cells[2]):
             return False
         tag = respell_tag(self.map.rename(cells[1]))
-        return bool(parse_numbered(tag) or parse_signal(tag) or parse_current(tag))
+        return bool(parse_numbered(tag) or parse_signal(tag, labels=True) or parse_current(tag))
 
     def _renamed(self, headings: Sequence[str]) -> list[str]:
         mapped = [self.map.rename(heading, place) for place, heading in enumerate(headings)]

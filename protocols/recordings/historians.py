@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from os.path import commonprefix
 
 from protocols.recordings.column_map import IGNORE
@@ -31,7 +32,7 @@ def respell_tag(tag: str) -> str:
     if not (match := _LABELLED.fullmatch(tag)):
         return tag
     device, label, kind, phase, kv, part = match.groups()
-    named = label.startswith(kind) and (phase_of(label) or parse_current(f"{label} mag"))
+    named = label.startswith(kind) and bool(phase_of(label, labels=True) or parse_current(f"{label} mag"))
     if not (kv or named):
         return tag  # feeder-7_VA:MAG
     if phase in "02":
@@ -40,8 +41,8 @@ def respell_tag(tag: str) -> str:
     if kind == "I":  # a device has several sets, which only their labels tell apart
         return f"{device}:{label}:{part}" if named and phase != "+" else f"{device}:{label}:I{phase}:{part}"
     # openPDC has no phase for a voltage between two, so there the label tells more.
-    between = re.match(r"V(AB|BC|CA)", label)
-    return f"{device}:V{between[1] if between else phase}:{part}"
+    is_pair = named and "-" in (phase_of(label, labels=True) or "")
+    return f"{device}:{label}:{part}" if is_pair else f"{device}:V{phase}:{part}"
 
 
 def with_bus_first(headings: Sequence[str]) -> list[str]:
@@ -73,7 +74,7 @@ def with_jsis_types(headings: Sequence[str], types: Sequence[str]) -> list[str]:
     """Names that don't say what they are take it from their types. Magnitudes and angles pair up in order."""
     renamed, folded = list(headings), [fold(cell) for cell in types[: len(headings)]]
     for kind, pair_of_types in _JSIS_PAIRS.items():
-        parse = parse_signal if kind == "V" else parse_current
+        parse = partial(parse_signal, labels=True) if kind == "V" else parse_current
         places = [[n for n, cell in enumerate(folded) if cell == wanted] for wanted in pair_of_types]
         for pair in zip(*places, strict=True) if len(places[0]) == len(places[1]) else ():
             names = [headings[place] for place in pair]

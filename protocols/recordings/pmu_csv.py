@@ -38,12 +38,13 @@ SAME_INSTANT_US = 400  # devices' stamps differ by rounding; frames are at least
 MAX_REPEATED_SHARE = 0.2  # exports overlap a little; more means that the times have lost their fractions
 MAX_SIGNALS = 20_000  # in a long file: 6,000 phasors, their flags, and tags that are not used
 
+_PLAIN_PHASES = {"L1": "A", "L2": "B", "L3": "C"}
 _Numbers = tuple[NDArray[np.int64], NDArray[np.float64]]  # times (rows,) and values (rows, signals)
 _Block = tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]  # and the currents' values
 
 
 class Phasors(NamedTuple):
-    channels: tuple[tuple[str, str], ...]  # each one's device, empty if the file names none, and phase
+    channels: tuple[tuple[str, str], ...]  # each one's device, which may be empty, and its phase or pair
     time_us: NDArray[np.int64]  # as stamped: they may repeat or step back
     volts: NDArray[np.complex128]  # (rows, channels); NaN is a hole
     unlocked: NDArray[np.bool_]
@@ -77,10 +78,14 @@ class PmuCsv:
             if assembler is None or numbers.shape[1] != known:
                 known, known_currents = numbers.shape[1], 0
                 assembler = Assembler(self.table.path, self._signals[:known], numbers)
+                self.unread = list(dict.fromkeys(self.unread + assembler.unused))
             if of_currents.shape[1] != known_currents:
                 known_currents = of_currents.shape[1]
                 signals = self._currents[:known_currents]
-                currents = CurrentAssembler(signals, assembler.channels, assembler.angle_factor, of_currents)
+                labels = {signal.phase for signal in self._signals}
+                currents = CurrentAssembler(
+                    signals, assembler.channels, assembler.angle_factor, of_currents, labels
+                )
                 self.notes = currents.notes
             block = Phasors(assembler.channels, time_us, *assembler.phasors(numbers))
             if currents and currents.currents:
@@ -180,19 +185,19 @@ class PmuCsv:
             raise row.error("the name is missing; fill it in", header.device)
         if header.tag is not None and header.value is not None:
             tag = self._layout.tag(row)
-            signal = parse_signal(tag, self.table.units[header.value])
+            signal = parse_signal(tag, self.table.units[header.value], labels=True)
             signals = {header.value: signal} if signal else {}
             if not signal and looks_like_voltage(tag):
                 self.unread.append(row.text(header.tag))
         elif header.phase is not None:
             name = self._layout.map.rename(row.text(header.phase))
-            phase = phase_of(name)
+            phase = phase_of(name, labels=True)
             if phase is None and name[:1].upper() not in ("I", "C") and name.upper() not in ("V0", "N"):
                 raise row.error(
                     f"{name[:60]!r} is not a phase; write A, B, C or +, or give {FLAG} A=NAME", header.phase
                 )
             if phase and name.isdigit():
-                phase = "ABC"[int(name) - 1]
+                phase = f"L{name}"
             signals = {
                 place: signal if signal.part in FLAG_PARTS else signal._replace(phase=phase)
                 for place, signal in header.signals.items()
@@ -207,12 +212,14 @@ class PmuCsv:
         header, found = self._header, self._current_places
         if header.tag is not None and header.value is not None:
             tag, unit = self._layout.tag(row), self.table.units[header.value]
-            signal = None if parse_signal(tag, unit) else parse_current(tag, unit)  # L1:imag is no I mag
+            signal = (
+                None if parse_signal(tag, unit, labels=True) else parse_current(tag, unit)
+            )  # L1:imag is no I mag
             found = {header.value: signal} if signal else {}
         elif header.phase is not None:
             name = self._layout.map.rename(row.text(header.phase))
-            if phase := phase_of(name):
-                name = "I" + ("ABC"[int(name) - 1] if name.isdigit() else phase)
+            if phase := phase_of(name, labels=True):
+                name = "I" + _PLAIN_PHASES.get(f"L{name}" if name.isdigit() else phase, phase)
             else:
                 found = found or {
                     place: CurrentSignal(it.device, "", it.part, it.unit)

@@ -246,3 +246,10 @@ def test_longer_recordings_need_no_more_memory(read, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.25 * peaks[0]
+
+
+def test_files_whose_buses_differ_only_in_case_are_noted(tmp_path):
+    (tmp_path / "pmu.csv").write_text("time,VA_mag,VA_ang\n0.0,1,9\n0.1,1,9\n")
+    recordings = open_recordings([f"{bus}={tmp_path / 'pmu.csv'}" for bus in ("Farm", "farm")])
+    list(recordings)
+    assert "different buses: 'Farm' and 'farm'" in recordings.notes()[0]

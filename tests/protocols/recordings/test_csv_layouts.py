@@ -6,6 +6,7 @@ import shlex
 import numpy as np
 import pytest
 
+from edge_daemon.inputs.recordings import open_recordings
 from protocols.errors import InputError
 from protocols.recordings.column_map import RecordingOptions
 from protocols.recordings.pmu_csv import PmuCsv
@@ -47,6 +48,13 @@ LAYOUTS = {
     "JSIS": table(header("X.V{p}.MAG", "X.V{p}.ANG") + JSIS, KILOVOLTS),
     "JSIS with short names": table(header("X.V{p}M", "X.V{p}A") + JSIS, KILOVOLTS),
     "JSIS with one name a phasor": table(header("X.V{p}", "X.V{p}") + JSIS, KILOVOLTS),
+    **{
+        f"phases {names}": table(header("X:V{p}:Mag", "X:V{p}:Ang", names.split()), ABC)
+        for names in ("R Y B", "R S T", "Red Yellow Blue")
+    },
+    "a row for each colour": table(
+        "time,bus,phase,mag,ang\n", "X,B,7220,130", "X,R,7200,10", "X,Y,7210,-110"
+    ),
     "the bus last": table(header("Vm_X_{p}", "Va_X_{p}"), ABC),
 }
 
@@ -99,6 +107,42 @@ def test_numbered_phasors_are_never_guessed_and_the_advice_names_them(read, numb
     for_a = advised(str(refusal.value))
     columns = (for_a.replace("VA", f"V{p}").replace("1", n) for p, n in zip("ABC", numbers, strict=False))
     assert_is_the_set(read(text, *columns))
+
+
+@pytest.mark.parametrize(
+    ("name", "pairs"),
+    [
+        ("X:V{p}:", "AB BC CA"),
+        ("X:V{p}:", "AB CB"),
+        ("X:U{p}:", "12 23 31"),
+        ("X:V{p}:", "RY YB BR"),
+        ("X-V{p}_VA_12:", "AB BC CA"),
+    ],
+)
+def test_voltages_between_phases_give_those_to_neutral(tmp_path, name, pairs):
+    to_neutral = VOLTS - VOLTS.mean()
+    ends = [
+        ["ABC123RY".index(c) % 3 if c != "B" or "Y" not in pairs else 2 for c in p] for p in pairs.split()
+    ]
+    sides = [to_neutral[first] - to_neutral[second] for first, second in ends]
+    row = ",".join(f"{abs(side)},{np.degrees(np.angle(side))}" for side in sides)
+    (tmp_path / "pmu.csv").write_text(table(header(f"{name}MAG", f"{name}ANG", pairs.split()), row))
+    blocks = list(open_recordings([str(tmp_path / "pmu.csv")]))
+    assert blocks[0].layout.channels == tuple(("X", phase) for phase in "ABC")
+    np.testing.assert_allclose(np.concatenate([it.volts for it in blocks]), [to_neutral] * 3, rtol=1e-6)
+
+
+def test_a_voltage_that_is_not_watched_is_in_the_notes(tmp_path):
+    top = (
+        header("X:V{p}:mag", "X:V{p}:ang", ["A", "B", "C", "AB", "S"]).strip()
+        + ",Y:VBC:mag,Y:VBC:ang,x:V1:mag\n"
+    )
+    (tmp_path / "pmu.csv").write_text(table(top, f"{ABC},1,9,1,9,1,9,1"))
+    recordings = open_recordings([str(tmp_path / "pmu.csv")])
+    list(recordings)
+    notes = "\n".join(recordings.notes())
+    assert "no known phase: 'X:VA-B', 'X:VS';" in notes
+    assert "can't tell which is open: 'Y'" in notes
 
 
 def test_a_lateral_s_numbered_voltage_is_left_out_with_a_warning(read, caplog):

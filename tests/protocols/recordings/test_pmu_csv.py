@@ -110,8 +110,9 @@ def test_a_device_is_one_device_in_any_letter_case(save):
 
 
 def test_a_voltage_that_is_left_out_is_listed_and_a_current_is_not(save):
-    file = PmuCsv(save("time,VA_mag,VA_ang,VAB_mag,IA_mag,C1-Ang [Deg],Frequency,range\n"))
-    assert file.unread == ["VAB_mag"]
+    file = PmuCsv(save("time,VA_mag,VA_ang,VAB_mag,IA_mag,C1-Ang [Deg],Frequency,range\n0,1,9,1,1,9,50,1\n"))
+    list(file)
+    assert file.unread == ["VA-B"]
 
 
 def test_absent_and_flagged_values_are_holes_and_zero_is_a_reading(save):
