@@ -27,13 +27,15 @@ def command(config_file: Path) -> None:
     """
     from edge_daemon.config import load_config
     from edge_daemon.inputs.feeder.phasing import phase_cautions
+    from edge_daemon.inputs.feeder.sizes import size_cautions
     from edge_daemon.inputs.feeder.summary import holdings, losses
 
     with _feeder_cautions() as doubts:
         config = load_config(config_file)
         feeder, ami = config.read_feeder(), config.ami
     if feeder:
-        doubts += [f"{config.feeder}: {found}" for found in phase_cautions(feeder, config.reference)]
+        found = phase_cautions(feeder, config.reference) + size_cautions(feeder)
+        doubts += [f"{config.feeder}: {caution}" for caution in found]
     rows = {
         "site": config.site,
         "PMU sources": len(config.pmu),
@@ -76,7 +78,13 @@ def _feeder_cautions() -> Iterator[list[str]]:
 
 def _cautions(config: "Config") -> list[str]:
     """What is allowed, but seldom meant."""
+    from edge_daemon.inputs.bus_names import alike_names
+
     cautions, mqtt = [], config.mqtt
+    if not config.feeder:  # against one, each name is checked
+        buses = [bus for source in config.pmu for bus in source.named_buses()]
+        buses += [config.reference or "", *(meter.bus for meter in config.meter)]
+        cautions += alike_names(filter(None, buses + (config.ami.named_buses() if config.ami else [])))
     host, _, tls = mqtt.address()
     if not tls and not _is_loopback(host):
         cautions.append(f"alarms and any password go to {host} unencrypted; use mqtts://")

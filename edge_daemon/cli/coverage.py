@@ -88,7 +88,7 @@ def command(
     """
     from edge_daemon.cli import coverage_json
     from edge_daemon.cli.coverage_json import Answer
-    from edge_daemon.cli.coverage_text import as_text
+    from edge_daemon.cli.coverage_text import as_text, left_out
     from edge_daemon.detect.survey.prospects import Survey
     from edge_daemon.detect.survey.wires import least_kw
     from edge_daemon.inputs.feeder.summary import losses
@@ -123,7 +123,10 @@ def command(
         list(_planned(survey, site, measured, suggest) if by_device else _by_voltage(survey, site, suggest)),
         losses(feeder),
         least_kw(survey.ground) if measured and loaded else None,
+        [branch.id for branch in feeder.branches if branch.closed],
     )
+    for text in left_out(answer) if as_json else ():
+        _warn(text)
     click.echo(json.dumps(coverage_json.as_json(answer)) if as_json else as_text(answer, by_device=by_device))
 
 

@@ -23,6 +23,13 @@ class Answer:
     steps: Sequence[tuple[Step, Prospects]]  # each with those before it
     lacks: Sequence[str]
     least_break_kw: float | None  # that the currents alone show
+    closed: Sequence[str] = ()  # the ids of the file's closed branches
+
+    @property
+    def left_out(self) -> list[str]:
+        """The closed branches that the reference doesn't supply."""
+        counted = {line.by_voltage.line.id for line in self.now.lines}
+        return [name for name in self.closed if name not in counted]
 
 
 def totals(prospects: Prospects) -> dict[str, int]:
@@ -47,6 +54,7 @@ def as_json(answer: Answer) -> dict[str, Any]:
         "totals": totals(now),
         "covered": _covered(now),
         "lines": [_line(line) for line in now.lines],
+        "left_out": answer.left_out,
         "devices": [_device(device) for device in now.devices],
         "look_alikes": look_alikes([line.by_voltage for line in now.lines]),
         "lacks": answer.lacks,

@@ -38,7 +38,7 @@ def as_text(answer: Answer, *, by_device: bool) -> str:
         f"{len({current.bus for current in answer.currents})}. Meters: {len(answer.meters)}. "
         f"The substation is bus {answer.reference}."
     )
-    parts = [[head]]
+    parts = [[head], left_out(answer)]
     if by_device:
         parts += [list(_devices(now)), list(_breaks(answer))]
     parts += _lines(answer, MOST_GROUPS_BESIDE_DEVICES if by_device else MOST_GROUPS)
@@ -51,6 +51,16 @@ def as_text(answer: Answer, *, by_device: bool) -> str:
     if looped:
         parts.append([ASSUMED.format(drop=LOADED_DROP)])
     return "\n\n".join("\n".join(map(wrapped, part)) for part in parts if part)
+
+
+def left_out(answer: Answer) -> list[str]:
+    if not (names := answer.left_out):
+        return []
+    return [
+        f"Not counted: {len(names):,} of the file's {len(answer.closed):,} closed lines, which bus "
+        f"{answer.reference} does not feed: {some(names, WIDTH // 2)}. If they are another feeder's, run "
+        "this again with --reference at its substation; if not, correct the `state` or `phases` on the way."
+    ]
 
 
 def wrapped(line: str) -> str:

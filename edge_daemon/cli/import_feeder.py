@@ -7,7 +7,7 @@ import click
 
 from protocols.errors import InputError
 
-MAX_NOTES = 20
+MOST_SOURCES_NAMED = 20
 
 
 @click.command("import-feeder")
@@ -32,9 +32,11 @@ def command(model_path: Path, output: Path | None) -> None:
       linewatch import-feeder case33bw.m -o lines.csv
     """
     from edge_daemon.importers import import_model
+    from edge_daemon.inputs.bus_names import alike_names
+    from edge_daemon.inputs.feeder.sizes import size_cautions
     from edge_daemon.inputs.feeder.summary import holdings, losses
-    from edge_daemon.inputs.feeder_file import feeder_problems, feeder_text, write_feeder
-    from edge_daemon.text import printable
+    from edge_daemon.inputs.feeder_file import feeder_text, pieces, write_feeder
+    from edge_daemon.text import listed, printable
 
     if output and output.exists():
         raise InputError(f"{output}: it exists already; remove it, or name another file")
@@ -55,11 +57,13 @@ def command(model_path: Path, output: Path | None) -> None:
     ]
     lines += [f"  {name:<12} {text}" for name, text in holdings(feeder).items()]
     if model.sources:
-        lines.append(f"It is supplied at {', '.join(map(repr, model.sources[:MAX_NOTES]))}.")
+        lines.append(f"It is supplied at {listed(map(repr, model.sources), MOST_SOURCES_NAMED)}.")
     lines += losses(feeder)
-    notes = feeder_problems(feeder, None, ())[:3] + model.notes
-    notes += [f"{b.id} has a negative resistance; correct it" for b in feeder.branches if b.z1_ohm.real < 0]
-    lines += [f"Note: {note}." for note in notes[:MAX_NOTES]]
-    if len(notes) > MAX_NOTES:
-        lines.append(f"There are {len(notes) - MAX_NOTES} more notes.")
+    _, *apart = sorted(pieces(feeder), key=len, reverse=True) or [[]]
+    model.note("nothing joins some pieces to the largest; they start at the buses", (it[0] for it in apart))
+    model.note(
+        "branches have a negative resistance; correct it",
+        (b.id for b in feeder.branches if b.z1_ohm.real < 0),
+    )
+    lines += [f"Note: {note}." for note in (*model.notes, *alike_names(feeder.buses), *size_cautions(feeder))]
     click.echo("\n".join(map(printable, lines)), err=True)

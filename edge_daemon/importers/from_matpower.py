@@ -16,7 +16,7 @@ from matpowercaseframes.reader import parse_file
 
 from edge_daemon.detect.feeder import Branch
 from edge_daemon.importers import MAX_BYTES
-from edge_daemon.importers.model import Model
+from edge_daemon.importers.model import TAKEN_AS_SWITCHES, Model
 from edge_daemon.inputs.feeder.bus_rows import spread
 from protocols.errors import InputError
 from protocols.text_files import read_text
@@ -48,9 +48,12 @@ def read(path: Path) -> Model:
     text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", "", read_text(path, max_bytes=MAX_BYTES))
     text = re.sub(r"\.\.\..*\n", " ", re.sub("%.*", "", text))
     try:
-        return _model(_Case(text))
+        model = _model(_Case(text))
     except _FAILURES as error:
         raise InputError(f"{path}: {error}") from error
+    if re.search(r"mpc\.dcline\s*=\s*\[\s*\d", text):
+        model.notes.append("its DC lines were left out")
+    return model
 
 
 class _Case:
@@ -177,6 +180,7 @@ def _model(case: _Case) -> Model:
             model.add_transformer(branch, kv[near], kv[far], row["SHIFT"])
         else:
             model.branches.append(branch)
+    model.note(TAKEN_AS_SWITCHES, (branch.id for branch in model.branches if branch.kind == "switch"))
     _add_shunts(case, model)
     return model
 

@@ -11,11 +11,11 @@ import opendssdirect
 
 from edge_daemon.detect.feeder import Branch, Device, Feeder, Point
 from edge_daemon.detect.grid.carson import sequence_ohm, spell_conductor
-from edge_daemon.importers.model import Model, star_legs
+from edge_daemon.importers.model import TAKEN_AS_SWITCHES, Model, star_legs
 from edge_daemon.importers.opendss_shunts import PHASES, bus_names, connections, is_open, read_shunts
 from edge_daemon.importers.services import Service, follow_primaries, onto_primaries
+from edge_daemon.inputs.feeder.branch_details import OHM_PER_KM
 from edge_daemon.inputs.feeder_file import pieces
-from edge_daemon.text import listed
 from protocols.errors import InputError
 
 KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}  # by unit code
@@ -23,6 +23,8 @@ SWITCH_OHM = 1e-4  # models write switches as lines with less than this
 OPEN_END = "_open"  # the IEEE models end an open tie on a bus of its own, such as 300_open
 STATE_OPEN = 1
 WHOLE_MATRIX = 2
+# The classes of element that carry or draw power, and are not read. A reactor in series is a branch.
+LEFT_OUT = ("autotrans", "storage", "isource", "indmach012", "upfc", "vccs", "vsconverter", "reactor")
 
 
 class _Winding(NamedTuple):
@@ -56,16 +58,15 @@ def read(path: Path) -> Model:
 def _model(dss: Any) -> Model:
     model, services = Model(), list[Service]()
     closed, devices = _close_all(dss, model), _devices(dss)
+    doubts: dict[str, list[str]] = {}  # the names that each note is about
     dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
     for name, is_closed in closed.items():
         kind, _, short = name.lower().partition(".")
         first = len(model.branches)
         if kind == "transformer":
             _add_transformer(dss, short, is_closed, model, services)
-        elif kind == "autotrans":
-            model.notes.append(f"{name} was left out; add it as a regulator or a transformer")
-        else:
-            _add_line(dss, name, is_closed, model)
+        elif kind != "autotrans":
+            _add_line(dss, name, is_closed, model, doubts)
         if name.lower() in devices and len(model.branches) > first:
             device, device_id = devices[name.lower()]
             model.branches[first] = replace(model.branches[first], device=device, device_id=device_id)
@@ -73,8 +74,13 @@ def _model(dss: Any) -> Model:
     follow_primaries(model, [service for service in services if service.kept_phases])
     model.branches = _join_ties(_merge_banks(model.branches))
     _keep_supplied(model, [service for service in services if not service.kept_phases])
-    if dss.Storages.Count():
-        model.notes.append("its storage was left out")
+    for name in dss.Circuit.AllElementNames():
+        kind, _, short = name.partition(".")
+        if kind.lower() in LEFT_OUT and not (kind.lower() == "reactor" and name in closed):
+            fix = "; add each as a regulator or a transformer" * (kind.lower() == "autotrans")
+            doubts.setdefault(f"its {kind} elements were left out{fix}", []).append(short)
+    for what, names in doubts.items():
+        model.note(what, names)
     return model
 
 
@@ -138,17 +144,20 @@ def _keep_supplied(model: Model, services: list[Service]) -> None:
     model.shunts = [
         shunt for shunt in model.shunts + onto_primaries(outside, services, beyond) if shunt.bus in supplied
     ]
-    if services:
-        model.notes.append(
-            "transformers that are centre-tapped or have over three windings were left out with their "
-            f"secondaries, whose loads count at the primary: {listed((each.name for each in services), 3)}"
-        )
-    if cut_off := [branch.id for branch in beyond if branch.from_bus not in served]:
-        model.notes.append(
-            f"{len(cut_off)} branches, such as {cut_off[0]}, reach no source and were left out"
-        )
-    if stranded := dict.fromkeys(shunt.bus for shunt in outside if shunt.bus not in served):
-        model.notes.append(f"no source reaches what is connected at {listed(stranded, 3)}; it was left out")
+    drops = sum(branch.from_bus in served for branch in beyond)
+    model.note(
+        "transformers that are centre-tapped or have over three windings were left out with their "
+        f"secondaries (branches: {drops:,}, buses: {len(served - supplied):,}), whose loads count at the "
+        "primary",
+        (service.name for service in services),
+    )
+    model.note(
+        "branches that reach no source were left out", (b.id for b in beyond if b.from_bus not in served)
+    )
+    model.note(
+        "loads and the like were left out at buses that no source reaches",
+        (shunt.bus for shunt in outside if shunt.bus not in served),
+    )
 
 
 def _length_km(dss: Any) -> float | None:
@@ -160,7 +169,14 @@ def _length_km(dss: Any) -> float | None:
     return float(dss.Lines.Length() * KM[unit]) if unit in KM else None
 
 
-def _add_line(dss: Any, name: str, closed: bool, model: Model) -> None:
+def _is_conductor(dss: Any, z1_ohm: complex, km: float | None) -> bool:
+    """Whether the active line's few ohms come from its being short, as a cable between two joints is."""
+    if km is None and (dss.Lines.LineCode() or dss.Lines.Geometry()):
+        return z1_ohm.imag > 0
+    return z1_ohm.imag > 0 and abs(z1_ohm) >= OHM_PER_KM[0] * (km or dss.Lines.Length())
+
+
+def _add_line(dss: Any, name: str, closed: bool, model: Model, doubts: dict[str, list[str]]) -> None:
     kind, _, short = name.lower().partition(".")
     is_switch, km = False, None
     if kind == "line":
@@ -171,15 +187,20 @@ def _add_line(dss: Any, name: str, closed: bool, model: Model) -> None:
     count, nodes = element.NumConductors(), element.NodeOrder()
     live = sorted((wire for wire in range(count) if nodes[wire] in PHASES), key=nodes.__getitem__)
     if not live:
-        return  # a neutral alone
+        doubts.setdefault("lines that are a neutral alone were left out", []).append(short)
+        return
     if any(nodes[wire] != nodes[count + wire] for wire in live):
-        model.notes.append(f"{name} joins unlike phases, and was given those of its first bus")
+        doubts.setdefault("lines that join unlike phases were given those of their first bus", []).append(
+            short
+        )
     admittance = np.array(element.YPrim(), dtype=float).view(complex).reshape(2 * count, -1)
     # Leaving the neutrals' rows out of an admittance earths them: this is Kron's reduction.
     ohm = np.linalg.inv(-admittance[np.ix_(live, [count + wire for wire in live])])
     z1, z0 = sequence_ohm(ohm)
     phases = "".join(sorted({PHASES[nodes[wire]] for wire in live}))
-    is_switch |= abs(z1) < SWITCH_OHM
+    if not is_switch and abs(z1) < SWITCH_OHM and not (kind == "line" and _is_conductor(dss, z1, km)):
+        is_switch = True
+        doubts.setdefault(TAKEN_AS_SWITCHES, []).append(short)
     has_matrix = not is_switch and len(live) == len(phases) > 1
     from_bus, to_bus = bus_names(element)
     model.branches.append(

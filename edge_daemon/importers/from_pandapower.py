@@ -18,7 +18,7 @@ from protocols.text_files import read_text
 _SIDES = ("hv", "mv", "lv")
 _SWITCH_TYPES: dict[str, Device] = {"cb": "recloser", "recloser": "recloser", "fuse": "fuse"}
 _PROTECTION: dict[str, Device] = {"Fuse": "fuse", "OCRelay": "recloser"}  # by class
-_LEFT_OUT = ("dcline", "tcsc", "storage", "ward", "xward")
+_LEFT_OUT = ("dcline", "tcsc", "storage", "ward", "xward", "svc", "ssc", "vsc", "line_dc")
 
 
 def read(path: Path) -> Model:
@@ -86,7 +86,8 @@ def from_net(net: Any) -> Model:
             found = replace(end, from_bus=near, to_bus=far)
             model.add_transformer(found, unit.vn_hv_kv, kv, getattr(unit, f"shift_{side}_degree", 0))
     model.shunts, model.points = list(read_shunts(net, buses)), list(read_points(net, buses))
-    model.notes += [f"its {kind} elements were left out" for kind in _LEFT_OUT if len(net.get(kind, ()))]
+    for kind in filter(net.__contains__, _LEFT_OUT):
+        model.note(f"its {kind} elements were left out", _names(net[kind], "").values())
     return model
 
 

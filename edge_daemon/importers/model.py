@@ -1,6 +1,7 @@
 """What an importer finds."""
 
 import cmath
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from edge_daemon.detect.feeder import Branch, Feeder, Point, Shunt, ShuntKind
@@ -12,6 +13,8 @@ from edge_daemon.text import listed
 
 DIGITS = 6  # more would be the noise of unit conversions
 LEAST_OHM = 1e-9
+NAMED = 3  # in a note
+TAKEN_AS_SWITCHES = "branches with next to no impedance, and no conductor, were taken as switches"
 
 
 @dataclass
@@ -22,6 +25,12 @@ class Model:
     shunts: list[Shunt] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
 
+    def note(self, what: str, names: Iterable[str]) -> None:
+        """One note for all of a kind, with their number; none if there are none."""
+        if every := list(dict.fromkeys(names)):
+            text = f"{what}: {listed(every, NAMED)}" + f" ({len(every):,} in all)" * (len(every) > NAMED)
+            self.notes += [text] * (text not in self.notes)
+
     def feeder(self) -> Feeder:
         """Rounded and summed. What the feeder file would refuse is left out, with a note."""
         left_out: dict[str, list[str]] = {}
@@ -29,10 +38,17 @@ class Model:
         branches = with_unique_ids(tidy).branches
         phases = bus_phases(branches)
         shunts = _summed(self.shunts, phases, left_out)
-        points = (p for p in self.points if p.bus in phases and abs(p.x) + abs(p.y) <= MAX_COORDINATE)
-        notes = (f"{what} were left out: {listed(dict.fromkeys(at), 3)}" for what, at in left_out.items())
-        self.notes += [note for note in notes if note not in self.notes]
-        return Feeder(branches, shunts, tuple(points))
+        placed = [point for point in self.points if point.bus in phases]
+        points = tuple(point for point in placed if abs(point.x) + abs(point.y) <= MAX_COORDINATE)
+        left_out["coordinates of no possible size"] = sorted(
+            {p.bus for p in placed} - {p.bus for p in points}
+        )
+        left_out["branches with both ends at one bus"] = [
+            b.id for b in self.branches if b.from_bus == b.to_bus
+        ]
+        for what, names in left_out.items():
+            self.note(f"{what} were left out", names)
+        return Feeder(branches, shunts, points)
 
     def add_transformer(self, branch: Branch, from_kv: float, to_kv: float, shift_deg: float = 0.0) -> None:
         """One that changes neither the voltage level nor the angle is a regulator."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from edge_daemon.detect.feeder import Branch, Feeder, Shunt
 from edge_daemon.importers.model import Model
 from edge_daemon.inputs.feeder_file import pieces
-from edge_daemon.text import listed
 
 _TRANSFORMERS = ("transformer", "regulator")
 
@@ -72,11 +71,11 @@ def follow_primaries(model: Model, kept: list[Service]) -> None:
         for shunt in model.shunts
         if name(shunt.bus) not in unlike
     ]
-    if unlike:
-        model.notes.append(
-            "transformers that join unlike phases were given those of their secondary, and their loads "
-            f"count at the primary: {listed((unit.name for unit in unlike.values()), 3)}"
-        )
+    model.note(
+        "transformers that join unlike phases were given those of their secondary, and their loads count at "
+        "the primary",
+        (unit.name for unit in unlike.values()),
+    )
 
 
 def _networks(branches: Iterable[Branch]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from edge_daemon.detect.feeder import Branch, Feeder
+from edge_daemon.inputs.bus_names import alike_names
 from edge_daemon.inputs.conductor_file import Conductors
 from edge_daemon.inputs.feeder.branch_details import BranchDetails
 from edge_daemon.inputs.feeder.branch_rows import MAX_OHM, read_branch
@@ -47,6 +48,7 @@ def read_feeder(path: Path, options: FileOptions | None = None) -> Feeder:
     # In a pass of their own, so that a stray column's numbers can't settle the decimal mark of the ohms.
     if has_bus_rows or table.columns.keys() & {*DETAIL_COLUMNS, *BUS_COLUMNS}:
         feeder = _read_the_rest(table, feeder, cautions, strict=has_bus_rows)
+    cautions[:0] = [f"{path}: {caution}" for caution in alike_names(feeder.buses)]
     for caution in cautions[:MAX_MISTAKES]:
         log.warning("%s", caution)
     if len(cautions) > MAX_MISTAKES:

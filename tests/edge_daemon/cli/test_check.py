@@ -57,6 +57,42 @@ def test_a_cell_that_is_not_read_is_told_once_and_the_file_is_not_called_faultle
     assert caplog.messages == []
 
 
+@pytest.mark.parametrize(
+    ("one", "other", "are_alike"),
+    [
+        ("Farm", "farm", True),
+        ("Mill Road", "Mill  Road", True),
+        ("Mill Road", "MillRoad", True),
+        ("bus_7", "Bus 7", True),
+        ("Farm", "Farm\u200b", True),
+        ("007", "7", True),
+        ("1-12", "11-2", False),
+        ("632", "632'", False),
+    ],
+)
+def test_bus_names_that_differ_only_in_case_or_spacing_are_a_caution(check, one, other, are_alike):
+    said = check(f"from_bus,to_bus,r_ohm,x_ohm\ns,{one},1,1\ns,{other},1,1\n")
+    assert (f"different buses: {one!r} and {other!r}" in said) == are_alike
+    assert ("has no mistakes" in said) != are_alike
+
+
+@pytest.mark.parametrize(
+    ("loads", "caution"),
+    [
+        ([84_000], "a load is too large for this feeder: 84,000 kVA at bus '1'"),
+        ([40, 50, 8400, 60, 70], "8,400 kVA at bus '3'"),
+        ([20_000] * 8, "the loads come to 160,000 kVA"),
+        ([4000, 50], ""),
+        ([400, 500, 2500, 600, 700], ""),
+        ([4, 5, 250, 6, 7], ""),
+    ],
+)
+def test_an_absurd_load_is_a_caution(check, loads, caution):
+    rows = (f"{n},{n + 1},1,1,,\n{n + 1},,,,load,{kw}\n" for n, kw in enumerate(loads))
+    said = check(f"from_bus,to_bus,r_ohm,x_ohm,kind,kw\n{''.join(rows)}")
+    assert (caution or "has no mistakes") in said
+
+
 def test_the_mistakes_of_lines_and_loads_are_listed_together(check):
     with pytest.raises(InputError, match=r"(?s)line 3, column length_m.*line 5, column from_bus"):
         check(LINES.replace("500", "-500") + LOAD.replace("3", "30"))

@@ -64,6 +64,15 @@ def test_a_feeder_with_no_pmu_yet_can_be_planned():
     assert found["next_pmus"][-1]["totals"]["unseen"] == 0
 
 
+def test_lines_that_the_substation_does_not_feed_are_counted_as_left_out(folder):
+    (folder / "two.csv").write_text("from,to,r_ohm,x_ohm,state\ns,a,1,1,\na,c,1,1,open\nt,b,1,1,\nb,c,1,1,\n")
+    assert "Not counted: 2 of the file's 3 closed lines" in coverage("two.csv", "--pmu", "s").stdout
+    advised = coverage("two.csv", "--pmu", "s", "--reference", "t", "--json")
+    assert json.loads(advised.stdout)["left_out"] == ["s-a"]
+    assert "Not counted: 1 of" in advised.stderr
+    assert "Not counted" not in coverage("lines.csv", "--pmu", "s").output
+
+
 def test_every_unknown_bus_is_named():
     with pytest.raises(InputError, match=r"(?s)lines\.csv: it lacks the bus 'x'.*lacks the bus 'y'"):
         coverage("lines.csv", "--pmu", "s,x", "--meter", "y")

@@ -76,6 +76,41 @@ def imported(tmp_path):
     return imported
 
 
+def test_notes_are_one_for_each_kind_with_its_count(imported):
+    each = """\
+New Transformer.t{0} phases=1 windings=3 buses=[a.1 s{0}.1.0 s{0}.0.2] kvs=[7.2 .12 .12] kvas=[25 25 25]
+New Line.drop{0} phases=2 bus1=s{0}.1.2 bus2=house{0}.1.2
+New Line.crossed{0} phases=1 bus1=a.1 bus2=x{0}.2
+New Line.lost{0} bus1=y{0} bus2=z{0}
+New Storage.battery{0} bus1=a
+New Reactor.shunt{0} bus1=a kvar=10
+"""
+    imported("m.dss", "New Circuit.c bus1=a\n" + "".join(map(each.format, range(25))))
+    notes = [line for line in imported.said.splitlines() if line.startswith("Note")]
+    assert len(notes) == 5
+    assert all(note.endswith("2 and 22 more (25 in all).") for note in notes)
+    assert "branches: 25, buses: 50" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "kind", "is_noted"),
+    [
+        ("linecode=c length=0.15 units=m", "line", False),
+        ("linecode=c length=0.0001", "line", False),
+        ("r1=0.32 x1=0.08 length=0.0001", "line", False),
+        ("r1=1e-3 x1=0 r0=1e-3 x0=0 length=0.001", "switch", True),
+        ("r1=1e-5 x1=1e-5 r0=1e-5 x0=1e-5 length=1 units=km", "switch", True),
+        ("switch=yes", "switch", False),
+    ],
+)
+def test_a_short_cable_stays_a_line_and_a_switch_by_its_ohms_is_noted(imported, line, kind, is_noted):
+    model = (
+        f"New Circuit.c bus1=a\nNew Linecode.c r1=0.32 x1=0.08 units=km\nNew Line.x bus1=a bus2=b {line}\n"
+    )
+    assert imported("m.dss", model)["x"].kind == kind
+    assert ("taken as switches: x" in imported.said) == is_noted
+
+
 def test_opendss_lines_ties_banks_and_transformers(imported, tmp_path):
     found = imported("a model.dss", DSS.format(more=""))
     assert (found["main"].z1_ohm, found["main"].z0_ohm) == pytest.approx((0.3 + 0.6j, 0.75 + 1.8j))
