@@ -34,6 +34,7 @@ class Registers(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
     exponent_address: Word | None = None  # of an int16 power of ten that multiplies the scale
     absent_high_words: tuple[Word, ...] = ()  # that mean "no value"
     models: tuple[Word, ...] = ()  # SunSpec's; the addresses then count from the model's ID register
+    pair_addresses: tuple[Word, Word, Word] | None = None  # of L1-L2, L2-L3 and L3-L1, coded alike
 
     @property
     def width(self) -> int:
@@ -59,6 +60,15 @@ class Profile(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     def with_word_order(self, order: WordOrder) -> "Profile":
         changed = tuple(msgspec.structs.replace(registers, word_order=order) for registers in self.registers)
         return msgspec.structs.replace(self, registers=changed)
+
+    def between_phases(self) -> "Profile | None":
+        """The profile that reads the voltages between phases instead, if this one has them."""
+        changed = tuple(
+            msgspec.structs.replace(it, addresses=it.pair_addresses)
+            for it in self.registers
+            if it.pair_addresses
+        )
+        return msgspec.structs.replace(self, registers=changed) if changed else None
 
 
 def profile_names() -> list[str]:
@@ -94,7 +104,7 @@ def parse_profile(text: str) -> Profile:
         raise ValueError(f"this is not a meter profile: {error}") from error
     if len(profile.registers) > 1 and not all(registers.models for registers in profile.registers):
         raise ValueError("only SunSpec profiles, with `models` in each, have several [[registers]]")
-    for registers in profile.registers:
+    for registers in profile.registers + (profile.between_phases() or profile).registers:
         addresses, span = sorted(registers.addresses), registers.span
         if len(span) > MAX_REGISTERS or span[-1] > LAST_ADDRESS:
             raise ValueError(

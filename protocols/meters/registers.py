@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from protocols.meters.profile import LAST_ADDRESS, Profile, Registers
 
@@ -62,11 +62,24 @@ def _in_order(registers: Registers, words: Sequence[int]) -> Sequence[int]:
     return words[::-1] if registers.word_order == "low-first" else words
 
 
-def locate(profile: Profile, read: Read) -> tuple[Registers, int]:
-    """Which of the profile's registers this meter has, and the address at which their span starts."""
+def locate(profile: Profile, read: Read, nth: int = 1) -> tuple[Registers, int]:
+    """Which of the profile's registers this meter has, and the address at which their span starts.
+
+    A SunSpec device may list several meters, and `nth` counts them from 1.
+    """
+    count = 0
+    for count, found in enumerate(locate_all(profile, read), 1):
+        if count == nth:
+            return found
+    raise NoSuchRegistersError(f"it has no meter {nth}, only {count}")
+
+
+def locate_all(profile: Profile, read: Read) -> Iterator[tuple[Registers, int]]:
+    """As `locate`, for each meter in turn. It gives at least one, or raises."""
     if not profile.sunspec:
-        return profile.registers[0], profile.registers[0].span.start
-    function = profile.registers[0].function
+        yield profile.registers[0], profile.registers[0].span.start
+        return
+    function, found = profile.registers[0].function, False
     address, seen = _sunspec_base(function, read) + len(SUNSPEC_MARK), list[int]()
     while len(seen) < MAX_MODELS and address < LAST_ADDRESS:
         model, length = read(function, address, 2)
@@ -74,10 +87,13 @@ def locate(profile: Profile, read: Read) -> tuple[Registers, int]:
             break
         for registers in profile.registers:
             if model in registers.models and address + registers.span[-1] <= LAST_ADDRESS:
-                return registers, address + registers.span.start
+                found = True
+                yield registers, address + registers.span.start
+                break
         seen.append(model)
         address += 2 + length
-    raise NoSuchRegistersError(f"none of its SunSpec models, {seen[:12]}, is a meter's")
+    if not found:
+        raise NoSuchRegistersError(f"none of its SunSpec models, {seen[:12]}, is a meter's")
 
 
 def _sunspec_base(function: int, read: Read) -> int:

@@ -27,10 +27,12 @@ class MeterSource(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
     word_order: WordOrder | None = None  # where the meter is set otherwise than its profile says
     period_s: float = 1.0
     timeout_s: float = 1.0
+    three_wire: bool = False  # there is no neutral, so the voltages between phases are read
+    sunspec_meter: int = 1  # which of the meters that the unit lists
 
     @property
     def name(self) -> str:
-        return f"{self.url}#{self.unit}"
+        return f"{self.url}#{self.unit}" + f"/{self.sunspec_meter}" * (self.sunspec_meter != 1)
 
     @property
     def address(self) -> Address:
@@ -38,6 +40,12 @@ class MeterSource(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
 
     def load_profile(self) -> Profile:
         profile = load_profile(self.profile)
+        if self.sunspec_meter != 1 and not profile.sunspec:
+            raise InputError(f"{self.profile} is not SunSpec, so it has one meter; leave sunspec_meter out")
+        if self.three_wire:
+            if not (paired := profile.between_phases()):
+                raise InputError(f"{self.profile} has no pair_addresses, which three_wire reads; add them")
+            profile = paired
         return profile.with_word_order(self.word_order) if self.word_order else profile
 
     def problems(self) -> list[str]:
@@ -58,6 +66,10 @@ class MeterSource(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
             found.append(f"bus = {self.bus!r}: name the bus that the meter is at")
         if not self.phases or len(set(self.phases) & set("ABC")) < len(self.phases):
             found.append(f'phases = {self.phases!r}: list those on L1, L2 and L3, as in "ABC" or "B"')
+        elif self.three_wire and len(self.phases) < len("ABC"):
+            found.append(f"phases = {self.phases!r}: three_wire needs all three")
+        if self.sunspec_meter < 1:
+            found.append(f"sunspec_meter = {self.sunspec_meter}: the first is 1")
         if not MIN_PERIOD_S <= self.period_s <= MAX_PERIOD_S:
             found.append(f"period_s = {self.period_s:g}: it must be from {MIN_PERIOD_S} to {MAX_PERIOD_S:g}")
         if not 0 < self.timeout_s <= MAX_TIMEOUT_S:
@@ -68,7 +80,7 @@ class MeterSource(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
 def meter_conflicts(meters: Sequence[MeterSource]) -> list[str]:
     """Mistakes between `[[meter]]` tables that are each right alone."""
     found = []
-    units: dict[tuple[Address, int], int] = {}
+    units: dict[tuple[Address, int, int], int] = {}
     channels: dict[tuple[str, str], int] = {}
     ports: dict[tuple[str, int], Address] = {}
     for n, meter in enumerate(meters, 1):
@@ -80,7 +92,7 @@ def meter_conflicts(meters: Sequence[MeterSource]) -> list[str]:
             found.append(
                 f"[[meter]] {n}: url = {meter.url!r}: a meter above sets this port otherwise; match it"
             )
-        if (first := units.setdefault((address, meter.unit), n)) != n:
+        if (first := units.setdefault((address, meter.unit, meter.sunspec_meter), n)) != n:
             found.append(f"[[meter]] {n}: unit = {meter.unit}: [[meter]] {first} is the same one; correct it")
         first = min(
             (channels.setdefault((meter.bus, phase), n) for phase in meter.phases[:inputs]), default=n

@@ -9,7 +9,7 @@ import os
 import select
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
 from pymodbus import ModbusException
@@ -27,6 +27,8 @@ CONNECT_S = 3.0
 GAP_S = 0.02  # of silence before an RTU request: over 3.5 characters at 2400 baud
 SETTLE_S = 0.25  # of silence after a time-out, so that a reply that is just late collides with nothing
 MAX_SETTLE_S = 1.0  # a line that is never quiet is tried all the same
+FIRST_TRIES = 3  # of the first request on a new line: some devices are deaf for a moment after connecting
+WARM_UP_S = 15.0  # a connection that has not yet answered is kept this long, as a new one would be deaf again
 MAX_PENDING_BYTES = 1024  # four of the longest frames
 
 _REQUESTS = {3: ReadHoldingRegistersRequest, 4: ReadInputRegistersRequest}
@@ -50,6 +52,8 @@ class ModbusLink:
         self._fd: int | None = None
         self._transaction = 0
         self._quiet_s = GAP_S
+        self._cold_s: float | None = None  # when the line opened, until anything answers
+        self._first_tries = 0  # that are left
         self._owing: set[int] = set()  # units that may yet answer an old request
         self._answering: set[int] = set()  # units that answered their last request since the line opened
 
@@ -58,6 +62,7 @@ class ModbusLink:
             self._fd = self._open_serial() if self.address.scheme == "serial" else self._connect()
             os.set_blocking(self._fd, False)
             self.opens += 1
+            self._cold_s, self._first_tries = time.monotonic(), FIRST_TRIES
         return self._fd
 
     def close(self) -> None:
@@ -67,7 +72,7 @@ class ModbusLink:
 
     def read(self, unit: int, function: int, address: int, count: int, *, timeout_s: float) -> Sequence[int]:
         request = _REQUESTS[function](address=address, count=count, dev_id=unit)
-        was_open = self._fd is not None
+        has_worked = self._fd is not None and self._cold_s is None
         try:
             if unit in self._owing:
                 # This reply could be the old one, so it serves only to show that the meter has caught up.
@@ -80,15 +85,20 @@ class ModbusLink:
             if self.address.rtu:
                 self._owing.add(unit)
                 self._quiet_s = SETTLE_S
-            if not self._answering:
+            warming = self._cold_s is not None and time.monotonic() - self._cold_s < WARM_UP_S
+            self._first_tries -= 1
+            if warming and self._first_tries > 0:
+                return self.read(unit, function, address, count, timeout_s=timeout_s)
+            if not self._answering and (not warming or self.address.scheme == "serial"):
                 self.close()  # the connection may be dead, or the adapter unplugged
             raise
         except OSError:
             self.close()  # or a USB adapter comes back under another name
-            if not was_open:
+            if not has_worked:
                 raise
             return self.read(unit, function, address, count, timeout_s=timeout_s)  # it was dropped while idle
         self._answering.add(unit)
+        self._cold_s = None
         return _registers(request, reply)
 
     def _connect(self) -> int:
@@ -115,32 +125,33 @@ class ModbusLink:
         while (left_s := deadline_s - time.monotonic()) > 0:
             fresh = _receive(fd, left_s)
             heard += len(fresh)
-            pending = (pending + fresh)[-MAX_PENDING_BYTES:].removeprefix(sent)  # some adapters echo
-            if not sent.startswith(pending):
-                reply, pending = self._find_reply(request, pending)
-                if reply:
+            pending = (pending + fresh)[-MAX_PENDING_BYTES:]
+            for candidate in self._candidates(request, pending):
+                if reply := self._decode(request, candidate):
                     return reply
+        pending = pending.replace(sent, b"")  # some adapters echo
+        self.bad_frames += any(self._candidates(request, pending))
         garbled = f", only {heard} bytes that are no reply to it" if heard else ""
         raise NoAnswerError(f"no answer in {timeout_s:g} s{garbled}")
 
-    def _find_reply(self, request: ModbusPDU, pending: bytes) -> tuple[ModbusPDU | None, bytes]:
-        while pending:
-            used, unit, transaction, body = self._framer.decode(pending)
-            if not used:
-                break
-            pending = pending[used:]
-            if not body:
-                self.bad_frames += 1
-            elif (unit, transaction) == (request.dev_id, request.transaction_id):
-                try:
-                    reply = self._framer.decoder.decode(body)
-                except ModbusException:
-                    self.bad_frames += 1
-                    continue
-                fits = reply.isError() or len(reply.registers) == request.count
-                if fits and reply.function_code & 0x7F == request.function_code:
-                    return reply, pending
-        return None, pending
+    def _candidates(self, request: ModbusPDU, pending: bytes) -> Iterator[bytes]:
+        """`pending` from wherever it starts as the reply must. pymodbus would lose it after a stray byte."""
+        unit, function = request.dev_id, request.function_code
+        heads = [bytes([unit, function, 2 * request.count]), bytes([unit, function | 0x80])]
+        for head in heads if self.address.rtu else [request.transaction_id.to_bytes(2) + bytes(2)]:
+            at = -1
+            while (at := pending.find(head, at + 1)) >= 0:
+                yield pending[at:]
+
+    def _decode(self, request: ModbusPDU, candidate: bytes) -> ModbusPDU | None:
+        _, unit, _, body = self._framer.decode(candidate)
+        if unit != request.dev_id or not body or body[0] & 0x7F != request.function_code:
+            return None
+        try:
+            reply = self._framer.decoder.decode(body)
+        except ModbusException:
+            return None
+        return reply if reply.isError() or len(reply.registers) == request.count else None
 
 
 def _receive(fd: int, wait_s: float) -> bytes:

@@ -14,6 +14,7 @@ from edge_daemon.inputs.metering.modbus_link import ModbusLink, NoAnswerError, f
 from edge_daemon.view import SourceHealth
 from protocols.meters.profile import Registers
 from protocols.meters.registers import NoSuchRegistersError, decode_volts, locate
+from protocols.phase_pairs import magnitudes_to_neutral
 
 log = logging.getLogger(__name__)
 
@@ -116,14 +117,18 @@ class Poller:
     def _read(self, meter: _Meter) -> dict[str, float]:
         source = meter.source
         read = functools.partial(self._link.read, source.unit, timeout_s=source.timeout_s)
-        registers, start = meter.located = meter.located or locate(meter.profile, read)
+        registers, start = meter.located = meter.located or locate(meter.profile, read, source.sunspec_meter)
         values = decode_volts(registers, read(registers.function, start, len(registers.span)))
         volts = {phase: v for phase, v in zip(source.phases, values, strict=False) if v is not None}
         if not volts:
             raise ValueError("it marks its voltages as absent")
         if not all(v == 0 or MIN_VOLTS <= v <= MAX_VOLTS for v in volts.values()):
             raise ValueError("its registers hold no voltages")
-        return volts
+        if not source.three_wire:
+            return volts
+        if len(volts) < len(values) or not (to_neutral := magnitudes_to_neutral(*volts.values())):
+            raise ValueError("its voltages between phases make no triangle")
+        return dict(zip(source.phases, to_neutral, strict=True))
 
     def _publish(self, meter: _Meter, volts: dict[str, float], data_us: int | None) -> None:
         slot, into_us = divmod(data_us or time.time_ns() // 1000, meter.period_us)

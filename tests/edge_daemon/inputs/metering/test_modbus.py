@@ -218,13 +218,13 @@ def rtu(*body):
     return bytes(body) + FramerRTU.compute_CRC(bytes(body)).to_bytes(2)
 
 
-def scripted(reply):
+def scripted(reply, scheme="rtu+tcp"):
     """The registers that a link reads from a gateway that answers with `reply(request)`, byte by byte."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
 
         def answer():
             with listener.accept()[0] as connection:
-                for byte in reply(connection.recv(8)):
+                for byte in reply(connection.recv(12)):
                     os.write(connection.fileno(), bytes([byte]))
                 connection.recv(8)
 
@@ -232,7 +232,7 @@ def scripted(reply):
         thread.start()
         try:
             with closing(
-                ModbusLink(parse_meter_url(f"rtu+tcp://127.0.0.1:{listener.getsockname()[1]}"))
+                ModbusLink(parse_meter_url(f"{scheme}://127.0.0.1:{listener.getsockname()[1]}"))
             ) as link:
                 return link.read(1, 4, 0, 1, timeout_s=PATIENT_S)
         finally:
@@ -241,6 +241,46 @@ def scripted(reply):
 
 def test_an_adapters_echo_of_the_request_is_skipped():
     assert scripted(lambda request: request + rtu(1, 4, 2, 0, 7)) == [7]
+
+
+@pytest.mark.parametrize(
+    "stray", [b"\0", b"\xff", b"\1", b"\1\4\2", b"\1\x84", b"\0\3\xf0", rtu(2, 4, 2, 0, 9)]
+)
+def test_stray_bytes_round_a_reply_are_skipped(stray):
+    assert scripted(lambda request: stray + request + stray + rtu(1, 4, 2, 0, 7)) == [7]
+
+
+def test_stray_bytes_before_a_modbus_tcp_reply_are_skipped():
+    assert scripted(lambda request: b"\0\xff" + request[:4] + bytes([0, 5, 1, 4, 2, 0, 7]), "tcp") == [7]
+
+
+def deaf_at_first(server, requests):
+    """On each connection, it ignores the first `requests`."""
+    meter, admit, receive = server.meters["1"], server._admit, server._receive
+
+    def admitting(fd):
+        meter.requests = 0
+        admit(fd)
+
+    def receiving(fd):
+        meter.silent = meter.requests < requests
+        receive(fd)
+
+    server._admit, server._receive = admitting, receiving
+
+
+@pytest.mark.parametrize("url", TRANSPORTS[:2])
+def test_a_device_that_is_deaf_just_after_connecting_is_read_by_the_first_poll(url):
+    with serving(["1"], url) as server, link_to(server) as link:
+        deaf_at_first(server, 1)
+        assert (read_l1(link, timeout_s=1), link.opens) == (pytest.approx(VOLTS["A"]), 1)
+
+
+def test_a_device_that_is_deaf_for_longer_keeps_its_connection_until_it_answers():
+    with serving(["1"]) as server:
+        deaf_at_first(server, 5)
+        with collecting(sources(server, timeout_s=0.1)) as got:
+            got.until(lambda: got.reads)
 
 
 def test_a_gateway_that_cannot_reach_the_meter_says_so():
@@ -263,6 +303,20 @@ def test_every_mistake_in_a_table_is_named():
     )
     keys = [problem.replace(":", " ").split()[0] for problem in meter.problems()]
     assert keys == ["unit", "profile", "bus", "phases", "period_s", "timeout_s"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"profile": "sdm120", "three_wire": True}, "no pair_addresses"),
+        ({"profile": "sdm630", "three_wire": True, "phases": "AB"}, "needs all three"),
+        ({"profile": "sdm630", "sunspec_meter": 2}, "not SunSpec"),
+        ({"profile": "sunspec", "sunspec_meter": 0}, "the first is 1"),
+    ],
+)
+def test_a_key_that_does_not_suit_the_profile_is_named(keys, words):
+    (problem,) = MeterSource(url="tcp://127.0.0.1", bus="7", **keys).problems()
+    assert words in problem
 
 
 def test_tables_that_contradict_each_other_are_named():
