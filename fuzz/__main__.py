@@ -23,7 +23,7 @@ from fuzz.budget import cpu_limit
 HANG_CPU_S = 20  # for one input of a few kilobytes, in instrumented code
 STUCK_S = 1800  # by the wall clock, for an input that blocks, or spins where no signal handler runs
 MAX_RESIDENT_MB = 600
-MAX_INPUT_BYTES = 4096
+MAX_INPUT_BYTES = 4096  # or the size of the longest seed
 
 
 def within(seconds: float, run: Callable[[bytes], None]) -> Callable[[bytes], None]:
@@ -62,13 +62,14 @@ def main() -> None:
     target = TARGETS[arguments.target]
     corpus = arguments.folder / arguments.target
     corpus.mkdir(parents=True, exist_ok=True)
-    for number, seed in enumerate(target.seeds()):
+    seeds = target.seeds()
+    for number, seed in enumerate(seeds):
         (corpus / f"seed-{number}").write_bytes(seed)
     flags = [
         f"-timeout={STUCK_S}",
         f"-report_slow_units={STUCK_S}",
         f"-rss_limit_mb={MAX_RESIDENT_MB}",
-        f"-max_len={MAX_INPUT_BYTES}",
+        f"-max_len={max(MAX_INPUT_BYTES, *map(len, seeds))}",
         f"-artifact_prefix={corpus}-",
     ]
     logging.disable()

@@ -5,9 +5,7 @@ import contextlib
 import io
 import json
 import math
-import re
 import struct
-import tomllib
 from binascii import crc_hqx
 from pathlib import Path
 
@@ -25,11 +23,10 @@ from edge_daemon.live.commands import handle_command
 from edge_daemon.outputs.frame_listing import Listing
 from edge_daemon.pipeline import Pipeline
 from fuzz import seeds
-from fuzz.harness import Target, options, saved
+from fuzz.harness import Target, names_outside, options, saved
 from protocols.errors import InputError
 from protocols.meters.profile import load_profile
 from protocols.meters.registers import NoSuchRegistersError, decode_volts, locate
-from protocols.text_files import read_text
 from protocols.times import TimeReader
 
 
@@ -98,11 +95,8 @@ def meter_profile(data: bytes, scratch: Path) -> None:
 
 def configuration(data: bytes, scratch: Path) -> None:
     path = saved(data, scratch)
-    with contextlib.suppress(ValueError, RecursionError):
-        # Checking a configuration reads the files that it names: keep those within the folder.
-        if re.search(r"""['"]\s*[/~]|\.\.""", repr(tomllib.loads(read_text(path)))):
-            return
-    load_config(path)
+    if not names_outside(path):
+        load_config(path)
 
 
 def messages(data: bytes, scratch: Path) -> None:

@@ -13,6 +13,7 @@ from edge_daemon.inputs.feeder_file import read_feeder
 from edge_daemon.inputs.spreadsheet import plain_text
 from protocols.errors import InputError
 from protocols.tables import Column, read_table
+from replay.events import Positive, Signed
 from replay.grid import Grid, Load
 
 FEEDERS = Path(__file__).with_name("feeders")
@@ -22,8 +23,8 @@ SOURCE_DROP = 0.02  # a user's substation transformer drops this share of the vo
 
 
 class _Build(msgspec.Struct, forbid_unknown_fields=True):
-    r: list[list[float]]
-    x: list[list[float]]
+    r: list[list[Signed]]
+    x: list[list[Signed]]
 
 
 class _Branch(msgspec.Struct, forbid_unknown_fields=True, rename={"from_bus": "from", "to_bus": "to"}):
@@ -36,7 +37,7 @@ class _Branch(msgspec.Struct, forbid_unknown_fields=True, rename={"from_bus": "f
     ohm: tuple[float, float] = CONTACT_OHM
     zero_ohm: tuple[float, float] | None = None
     build: str | None = None
-    length: float = 1.0
+    length: Positive = 1.0
     taps: tuple[int, ...] = ()
     kv: tuple[float | None, float | None] = (None, None)
     shift_deg: float = 0.0
@@ -66,12 +67,25 @@ def packaged_grid(name: str) -> Grid:
             f"there is no packaged feeder {name!r}; choose one of {', '.join(packaged_grids())}, "
             "or name a feeder CSV and give its `kv`"
         )
-    file = msgspec.convert(tomllib.loads((FEEDERS / f"{name}.toml").read_text("utf-8")), _Packaged)
+    return parse_grid(name, (FEEDERS / f"{name}.toml").read_text("utf-8"))
+
+
+def parse_grid(name: str, text: str) -> Grid:
+    """From the TOML of a packaged feeder."""
+    try:
+        return _grid(name, msgspec.convert(tomllib.loads(text), _Packaged))
+    except (ValueError, msgspec.ValidationError, RecursionError) as error:
+        raise InputError(f"the feeder {name!r}: {error}; correct it") from error
+
+
+def _grid(name: str, file: _Packaged) -> Grid:
     branches, matrices = [], {}
     for b in file.branches:
         z1, z0 = complex(*b.ohm), complex(*b.zero_ohm) if b.zero_ohm else None
         if b.build:
-            build, count = file.builds[b.build], len(b.phases)
+            build, count = file.builds.get(b.build), len(b.phases)
+            if not (build and np.shape(build.r) == np.shape(build.x) == (count, count)):
+                raise ValueError(f"line {b.id!r} needs [builds.{b.build}], with r and x for {count} phases")
             matrix = matrices[b.id] = (np.array(build.r) + 1j * np.array(build.x)) * b.length
             own = complex(matrix.trace()) / count
             mutual = complex(matrix.sum() - matrix.trace()) / max(count * (count - 1), 1)
