@@ -56,7 +56,7 @@ def _value(name: str, text: str) -> Any:
         quirks = msgspec.convert({name: value}, Quirks)
     except KeyError as error:
         raise InputError(f"list requests among {','.join(r.name.lower() for r in Request)}") from error
-    except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
+    except (ValueError, msgspec.ValidationError, RecursionError) as error:
         raise InputError(f"{error}; write the value as in TOML: 100, true or [10, 20]") from error
     if not all(abs(error_s) <= MAX_CLOCK_ERROR_S for _, _, error_s in quirks.clock_errors):
         raise InputError(f"a clock can be out by {MAX_CLOCK_ERROR_S:,} seconds at most; give less")

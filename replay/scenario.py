@@ -103,7 +103,7 @@ class Scenario(Struct, frozen=True, forbid_unknown_fields=True):
     meters: Meters | None = None
     solar: Sequence[Solar] = ()
     loads: str | None = None  # these three go with a feeder CSV
-    kv: Positive | None = None
+    kv: Annotated[float, Meta(ge=1e-3, le=1e9)] | None = None
     source: str | None = None
     version: int = VERSION
     fuses: Sequence[str] | Literal["laterals"] | None = None  # None is the feeder's own
@@ -162,7 +162,7 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
         )
     try:
         table = _names_as_text(tomllib.loads(read_text(path)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not TOML: {error}; correct it") from error
     if table.get("version", VERSION) != VERSION:
         raise InputError(f"{path}: version {table['version']!r} is not {VERSION}; upgrade linewatch")

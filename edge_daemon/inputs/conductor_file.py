@@ -23,6 +23,7 @@ from protocols.text_files import read_text
 NAME = "conductors.toml"
 VERSION = 1
 MAX_WIRES = 12
+_LEAST_RADIUS_M = 1e-5
 
 _Metres = Annotated[float, Meta(ge=-100, le=100)]
 
@@ -31,7 +32,7 @@ class _Wire(msgspec.Struct, forbid_unknown_fields=True):
     phase: Literal["A", "B", "C", "N"]
     x_m: _Metres
     y_m: _Metres
-    gmr_m: Annotated[float, Meta(ge=1e-5, le=0.5)]  # the upper limit catches millimetres
+    gmr_m: Annotated[float, Meta(ge=_LEAST_RADIUS_M, le=0.5)]  # the upper limit catches millimetres
     ohm_per_km: Annotated[float, Meta(gt=0, le=100)]
     ring_m: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
 
@@ -39,7 +40,7 @@ class _Wire(msgspec.Struct, forbid_unknown_fields=True):
 class _Construction(msgspec.Struct, forbid_unknown_fields=True):
     hz: Literal[50, 60]
     wires: Annotated[list[_Wire], Meta(max_length=MAX_WIRES)]
-    earth_ohm_m: Annotated[float, Meta(gt=0, le=1e5)] = 100.0
+    earth_ohm_m: Annotated[float, Meta(ge=1e-8, le=1e5)] = 100.0  # the lower limit is copper's
 
 
 class Conductors:
@@ -67,7 +68,7 @@ class Conductors:
             return {}
         try:
             tables = tomllib.loads(read_text(self._path))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+        except (ValueError, RecursionError) as error:
             raise InputError(f"{self._path}: this is not valid TOML: {error}; correct it") from error
         if (version := tables.pop("version", VERSION)) != VERSION:
             raise InputError(f"{self._path}: version = {version!r} needs a newer linewatch; upgrade")
@@ -84,6 +85,8 @@ def _spell(given: _Construction) -> str:
     live = [wire.phase for wire in given.wires if wire.phase != "N"]
     if not live or len(set(live)) < len(live):
         raise ValueError(f"the wires have the phases {live}, and need one each for some of A, B and C")
+    if any(0 < wire.ring_m < _LEAST_RADIUS_M for wire in given.wires):
+        raise ValueError(f"ring_m must be 0, or at least {_LEAST_RADIUS_M}")
     for one, other in combinations(given.wires, 2):
         apart_m = abs(complex(one.x_m - other.x_m, one.y_m - other.y_m))
         if one.ring_m == other.ring_m and apart_m < one.gmr_m + other.gmr_m:
