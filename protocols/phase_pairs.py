@@ -14,8 +14,11 @@ from protocols.phase_names import POSITIVE
 PHASES, PAIRS = ("A", "B", "C"), ("AB", "BC", "CA")
 # Three pairs add up to nothing. Class 3 transformers leave a few percent of the largest; a blown fuse, all.
 MAX_MISCLOSURE = 0.1
+SKEWED = 0.75  # the weakest phase over the strongest: above 0.9 in service, and 0.5 at most with a wire open
+DEAD_SHARE = 0.2  # of the usual voltage; less is induction and noise
 
 Complexes = NDArray[np.complex128]
+Bools = NDArray[np.bool_]
 
 
 def side_of(pair: str) -> tuple[int, int]:
@@ -67,21 +70,37 @@ class ToNeutral:
                 factors += [1] * 3
         self._factors = np.array(factors) if pairs else None
         self._places, self._sides, self._signs = np.array(places), np.array(sides), np.array(signs)
-        # Those of one shape do the same sums.
-        self.shape = (tuple(self.origins), *(phase for _, phase in measured)) if pairs else ()
-
-    def flags(self, measured: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """(rows, measured) to (rows, channels)."""
-        return measured.take(self.origins, axis=1) if self.shape else measured
+        self._usual_volts = np.zeros((1, len(places), 1))  # the most that all of a triangle's sides have had
 
     def __call__(self, volts: Complexes) -> Complexes:
-        """(rows, measured) to (rows, channels). NaN is a hole."""
+        return self.convert(volts, np.zeros(volts.shape, bool))[0]
+
+    def convert(self, volts: Complexes, unlocked: Bools) -> tuple[Complexes, Bools]:
+        """(rows, measured) to (rows, channels), in the order of time. NaN is a hole, and `unlocked` no angle.
+
+        An open wire pulls the centre off the true neutral, which turns the other two phases by some 30°.
+        They would pass for an island, or for dead, so only their magnitudes are given.
+        """
         if self._factors is None:
-            return volts
-        result: Complexes = volts.take(self.origins, axis=1) * self._factors
+            return volts, unlocked
+        result, flags = volts.take(self.origins, axis=1) * self._factors, unlocked.take(self.origins, axis=1)
         if len(self._places):
-            result[:, self._places] = _corners(volts[:, self._sides] * self._signs)
-        return result
+            sides = volts[:, self._sides] * self._signs
+            live = self._live(abs(sides))
+            corners = result[:, self._places] = _corners(sides, live)
+            sizes = abs(corners)
+            weakest = sizes.min(axis=-1, keepdims=True)
+            skewed = live & (weakest < SKEWED * sizes.max(axis=-1, keepdims=True))
+            flags[:, self._places] |= skewed & (sizes > weakest)
+        return result, flags
+
+    def _live(self, sizes: NDArray[np.float64]) -> Bools:
+        """(rows, triangles, 3) to (rows, triangles, 1). A dead bus's noise has no shape to judge."""
+        least, most = (it.reduce(sizes, axis=-1, keepdims=True) for it in (np.fmin, np.fmax))
+        usual = np.fmax.accumulate(np.concatenate([self._usual_volts, least]))
+        self._usual_volts = usual[-1:]
+        live: Bools = most > DEAD_SHARE * usual[1:]
+        return live
 
 
 def magnitudes_to_neutral(ab: float, bc: float, ca: float) -> list[float] | None:
@@ -99,14 +118,14 @@ def _balanced(pair: str) -> complex:
     return complex(first - second)
 
 
-def _corners(sides: Complexes) -> Complexes:
+def _corners(sides: Complexes, live: Bools) -> Complexes:
     """V_A = (V_AB - V_CA) / 3, and so on round: (..., 3) to (..., 3). Any two sides give the third.
 
-    Three that don't close are a failed measurement: a lone zero among them is left out, and else all are.
+    Three `live` ones that don't close are mismeasured: a lone zero among them is left out, or else all are.
     """
     sizes = abs(sides)
     slack = MAX_MISCLOSURE * sizes.max(axis=-1, keepdims=True)
-    unclosed, silent = abs(sides.sum(axis=-1, keepdims=True)) > slack, sizes < slack
+    unclosed, silent = live & (abs(sides.sum(axis=-1, keepdims=True)) > slack), sizes < slack
     absent = np.isnan(sides) | (unclosed & (silent | ~silent.any(axis=-1, keepdims=True)))
     sides = np.where(absent, 0, sides)
     sides = np.where(absent, -sides.sum(axis=-1, keepdims=True), sides)

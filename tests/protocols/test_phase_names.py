@@ -146,3 +146,12 @@ def test_a_failed_measurement_never_reads_as_a_dead_phase():
     np.testing.assert_allclose(found[:2], [BALANCED] * 2)
     assert np.isnan(found[2:]).all()
     assert magnitudes_to_neutral(400, 0, 0) is None
+
+
+def test_a_dead_buss_noise_is_a_reading_though_it_makes_no_triangle():
+    pairs = ["AB", "BC", "CA"]
+    convert = ToNeutral([("1", it) for it in pairs])
+    convert(between(BALANCED, pairs))
+    volts, unlocked = convert.convert(np.array([[3, 2j, 4]]), np.zeros((1, 3), bool))
+    assert (abs(volts) < 4).all()
+    assert not unlocked.any()

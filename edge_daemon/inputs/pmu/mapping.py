@@ -56,6 +56,11 @@ class Mapper:
                     raise self._error(
                         f"{count} channels are bus {bus!r} phase {phase}; give each its own bus"
                     )
+        if paired := list(dict.fromkeys(bus for bus, phase in voltages.values() if len(phase) > 1)):
+            self.notes.append(
+                f"at bus {listed(paired)} only voltages between phases are measured: where two or three "
+                "phases read dead, one of them may be live"
+            )
         self.layout = Layout(channels, config.period_s, tuple(currents.values()))
         self._measured = len(voltages)
         first = np.cumsum([0, *(len(station.phasors) for station in config.stations)])
@@ -65,7 +70,8 @@ class Mapper:
         self._columns = None if np.array_equal(columns, np.arange(first[-1])) else columns
         self._negated = [column for column, at in enumerate(places) if at in self._reversed]
         # Mappers of one shape read each other's frames alike, so their frames can be read together.
-        self.shape = data.shape, tuple(places), len(voltages), tuple(self._negated), self._to_neutral.shape
+        # One with pairs remembers its own buses' voltages.
+        self.shape = data.shape, tuple(places), len(voltages), tuple(self._negated), self if paired else None
 
     def samples(self, frames: bytes) -> Samples:
         data, count = self.data, self._measured
@@ -85,7 +91,7 @@ class Mapper:
         if len(data.stat_offsets) == 1 and np.count_nonzero(flags := data.time_flags(words)):
             unlocked |= (flags & CLOCK_QUALITY > WORST_LOCKED_QUALITY)[:, None]
         amps = values[:, count:] if self.layout.currents else None
-        volts, unlocked = self._to_neutral(values[:, :count]), self._to_neutral.flags(unlocked)
+        volts, unlocked = self._to_neutral.convert(values[:, :count], unlocked)
         return Samples(self.layout, data.time_us(words), volts, unlocked, amps)
 
     def _choose(self, config: Config) -> dict[tuple[int, int], Channel | CurrentChannel]:

@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import sys
+import threading
 import tomllib
 from math import inf
 
@@ -13,7 +14,7 @@ from edge_daemon.detect.samples import Channel, MeterRead
 from edge_daemon.inputs.pmu import device
 from edge_daemon.inputs.pmu.probe import measure
 from edge_daemon.inputs.pmu.source import PmuSource
-from protocols.c37118.frames import Request
+from protocols.c37118.frames import Request, wrap
 from protocols.errors import InputError
 from replay.meter_server import MeterServer
 from replay.pmu_server import PmuServer, Quirks
@@ -103,3 +104,21 @@ def test_a_failure_names_its_step(idcode, ignores, words, monkeypatch):
         pytest.raises(InputError, match=words),
     ):
         measure(PmuSource(server.urls[0], idcode), 1)
+
+
+@pytest.mark.parametrize("hangs_up", [False, True])
+def test_a_device_of_the_2024_edition_is_named(hangs_up, monkeypatch):
+    for name, seconds in {"CFG3_WAIT_S": 0.2, "CFG2_WAIT_S": 0.4, "SILENCE_S": 1.0}.items():
+        monkeypatch.setattr(device, name, seconds)
+
+    def refuse():
+        with listener.accept()[0] as connection:
+            while connection.recv(100):
+                connection.sendall(wrap(0xF, 7, b"\0\1\0\0", version=3))
+                if hangs_up:
+                    return
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=refuse, daemon=True).start()
+        with pytest.raises(InputError, match="2024 edition"):
+            measure(PmuSource(f"tcp://127.0.0.1:{listener.getsockname()[1]}", 7), 1)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from protocols.c37118.config import Analog, Component, Config, Details, Digital, Format, Phasor, Station
 from protocols.c37118.config_frames import Fragments, decode_config, encode_config
 from protocols.c37118.crc import MANY_ROWS, crc_of_rows
-from protocols.c37118.data import DataLayout, Values
+from protocols.c37118.data import DataLayout, Values, time_quality_in_words
 from protocols.c37118.frames import (
     Command,
     FrameError,
@@ -235,6 +235,15 @@ def test_a_frame_of_the_2024_edition_is_named_and_never_read_as_an_older_one(sec
 def test_fragments_that_come_twice_make_one_configuration():
     config = Config(9, (Station("S", 1, (Phasor("VA"),)),), 30, kind=Kind.CFG3)
     assert Decoder().feed(b"".join(part * 2 for part in encode_config(config, fragment_bytes=25))) == [config]
+
+
+@pytest.mark.parametrize(
+    ("stat", "words"),
+    [(0x2080, ""), (0x0100, "up to 100 µs"), (0x01C0, "or unknown"), (0x0020, "unlocked for over 10 s")],
+)
+def test_a_poor_time_quality_is_put_in_words(stat, words):
+    assert time_quality_in_words(stat).endswith(words)
+    assert bool(time_quality_in_words(stat)) == bool(words)
 
 
 def test_a_missing_fragment_spoils_only_its_own_configuration():

@@ -106,7 +106,8 @@ def test_two_voltages_between_phases_give_three_to_neutral(phasors, tables):
     got = samples(found, [a - b, c - b, 5, 6], stat=[0, 0x2000])
     assert [it.bus + it.phase for it in got.layout.channels] == ["1A", "1B", "1C", "2A"]
     np.testing.assert_allclose(np.append(got.volts, got.amps), [*volts, 6, 5], rtol=1e-6)
-    assert (got.unlocked.tolist(), found.notes) == ([[False, False, False, True]], [])
+    assert got.unlocked.tolist() == [[False, False, False, True]]
+    assert ["one of them may be live" in note for note in found.notes] == [True]
 
 
 def test_devices_that_differ_only_in_their_pairs_are_not_read_together():

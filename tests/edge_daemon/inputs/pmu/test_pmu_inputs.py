@@ -312,3 +312,15 @@ def test_two_devices_of_one_name_are_a_problem_until_one_is_given_a_bus():
             )
         with open_inputs([first.tables[0], second.tables[0] | {"bus": "7"}]) as inputs:
             poll_until(inputs, lambda _: [it.buses for it in inputs.health()] == [("PMU1",), ("7",)])
+
+
+def test_a_station_that_is_no_longer_there_is_a_warning_and_the_others_are_read(caplog):
+    sent = make_samples(60)
+    with (
+        PmuServer([sent], speed=inf) as server,
+        open_inputs(server.tables, buses={"1": "1", "OLD\x1b": "4"}) as inputs,
+    ):
+        assert_same(gather(inputs, sent.time_us[-1]), sent)
+        (warning,) = inputs.warnings()
+    assert "`buses` names 'OLD\\x1b'" in warning
+    assert warning in caplog.messages
