@@ -116,10 +116,10 @@ class Table:
         self.header, self.first_line = header, first_line
         self.units = [split_unit(heading)[1] for heading in header]
 
-    def cells_at(self, line: int) -> list[str]:
-        """Of a line above the header."""
-        top = self._source.top(line)
-        return next((_headings(cells) for *at, cells in top if at == [self._part, line]), [])
+    def above_header(self) -> dict[int, list[str]]:
+        """The cells of each line above it that is not empty, by the line's number."""
+        top = self._source.top(self.header_line - 1)
+        return {line: _headings(cells) for part, line, cells in top if part == self._part and any(cells)}
 
     def take_units(self, cells: list[str]) -> None:
         """From a row of units, for the columns whose headings state none."""

@@ -25,6 +25,9 @@ VERSION = 1
 MAX_WIRES = 12
 _LEAST_RADIUS_M = 1e-5
 
+# What a word processor or a web page makes of typed text. The file has nothing but names and numbers.
+_AS_TYPED = str.maketrans("“”„‘’\xa0\u202f−–", '"""\'\'  --', "\u200b\ufeff")
+
 _Metres = Annotated[float, Meta(ge=-100, le=100)]
 
 
@@ -67,11 +70,13 @@ class Conductors:
         if not self._path.exists():
             return {}
         try:
-            tables = tomllib.loads(read_text(self._path))
+            tables = tomllib.loads(read_text(self._path).translate(_AS_TYPED))
         except (ValueError, RecursionError) as error:
             raise InputError(f"{self._path}: this is not valid TOML: {error}; correct it") from error
         if (version := tables.pop("version", VERSION)) != VERSION:
-            raise InputError(f"{self._path}: version = {version!r} needs a newer linewatch; upgrade")
+            is_newer = isinstance(version, int) and version > VERSION
+            fix = "needs a newer linewatch; upgrade" if is_newer else f"is unknown; write version = {VERSION}"
+            raise InputError(f"{self._path}: version = {version!r} {fix}")
         found = {}
         for name, table in tables.items():
             try:

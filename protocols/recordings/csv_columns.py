@@ -16,7 +16,7 @@ from protocols.phase_names import phases_of
 from protocols.recordings.column_map import FLAG, MAP_PHASORS
 from protocols.recordings.csv_channels import channel_name, choose_channels
 from protocols.recordings.signal_names import FLAG_PARTS, Signal, parse_signal
-from protocols.tables import fold, split_unit
+from protocols.tables import Row, fold, split_unit
 
 log = logging.getLogger(__name__)
 
@@ -123,9 +123,11 @@ def parse_header(headings: Sequence[str], units: Sequence[str] = ()) -> Header |
     return replace(header, signals=plain | flags, phase=role["phase"]) if has_plain else None
 
 
-def is_no_value(text: str) -> bool:
-    """Whether it is what a historian writes in place of a number that it doesn't have."""
-    return text.lower() in _BAD_WORDS or text.lower() in _NO_VALUE
+def number_or_hole(row: Row, place: int) -> float:
+    """NaN for an empty cell, and for what a historian writes in place of a number that it doesn't have."""
+    text = row.text(place).lower()
+    number = None if text in _BAD_WORDS or text in _NO_VALUE else row.optional_number(place)
+    return math.nan if number is None else number
 
 
 def status_word(text: str) -> float:

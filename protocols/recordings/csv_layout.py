@@ -14,7 +14,7 @@ from protocols.errors import InputError
 from protocols.file_options import FileOptions
 from protocols.numbers import readings
 from protocols.recordings.column_map import FLAG, IGNORE, MAP_PHASORS, ColumnMap, RecordingOptions
-from protocols.recordings.csv_columns import Header, parse_header, role_of, time_places
+from protocols.recordings.csv_columns import Header, number_or_hole, parse_header, role_of, time_places
 from protocols.recordings.csv_currents import lenient_numbers
 from protocols.recordings.current_names import parse_current
 from protocols.recordings.historians import is_jsis_types, respell_tag, with_bus_first, with_jsis_types
@@ -26,6 +26,7 @@ from protocols.text_files import guess_western
 log = logging.getLogger(__name__)
 
 MAX_DESCRIPTION_ROWS = 5  # between the header and the numbers; JSIS has three
+MAX_SIGNALS = 20_000  # in a long file: 6,000 phasors, their flags, and tags that are not used
 MAX_ROWS_AHEAD = 500_000  # searched for the angles of numbered phasors, in a file that is sorted by tag
 
 EXPECTED = (
@@ -71,7 +72,7 @@ class CsvLayout:
             log.warning("%s: nothing in it fits %s %r; check its spelling", self.table.path, FLAG, entry)
 
     def no_voltage(self) -> InputError:
-        if not self._unplaced:
+        if not self._unplaced or not any(islice(self.table, 1)):
             return InputError(
                 f"{self.table.path}: there is a header and no voltage below it; {EXPECTED}. Other tags are "
                 f"named with {MAP_PHASORS.replace('HEADING', 'TAG')}"
@@ -103,7 +104,7 @@ class CsvLayout:
         return is_jsis_types(cells) or self._is_tagged_row(cells) or bool(_header_of(self._renamed(cells)))
 
     def _is_tagged_row(self, cells: list[str]) -> bool:
-        if len(cells) != len(_TAGGED_HEADER) or not cells[0][:1].isdigit() or not readings(cells[2]):
+        if not _has_three_cells_and_a_time(cells) or not readings(cells[2]):
             return False
         tag = respell_tag(self.map.rename(cells[1]))
         return bool(parse_numbered(tag) or parse_signal(tag, labels=True) or parse_current(tag))
@@ -122,10 +123,13 @@ class CsvLayout:
         """Finds where the numbers start, and takes what the rows above them say."""
         table = self.table
         if self._is_tagged_row(table.header):
-            table.use_header(_TAGGED_HEADER, table.header_line)
-            return _TAGGED_HEADER
-        if is_jsis_types(table.header) and (above := table.cells_at(table.header_line - 1)):
-            table.use_header(above, table.header_line)
+            lines = (
+                line for line, cells in table.above_header().items() if _has_three_cells_and_a_time(cells)
+            )
+            table.use_header(_TAGGED_HEADER + table.header[3:], min(lines, default=table.header_line))
+            return table.header
+        if is_jsis_types(table.header) and (above := table.above_header()):
+            table.use_header(above[max(above)], table.header_line)
         names = self._renamed(table.header)
         time = time_places(names)
         for row in list(islice(table, MAX_DESCRIPTION_ROWS)):
@@ -168,6 +172,8 @@ class CsvLayout:
         degrees: dict[Numbered, dict[str, float]] = {}
         last = None
         for phasor, time, angle in self._first_angles():
+            if len(degrees) > MAX_SIGNALS:
+                return {}  # reading the rows refuses it
             seen = degrees.setdefault(phasor, {})
             if len(seen) >= ENOUGH_ANGLES and phasor != last:
                 break  # the phasors take turns, so each has had its chance
@@ -195,8 +201,15 @@ class CsvLayout:
                 named = [(header.value, found)] if (found := parse_numbered(self._tag(row))) else []
             for place, (phasor, part) in named:
                 if part == "Angle" and place < len(row.cells):
-                    time = " ".join(map(row.text, header.time))
-                    yield phasor, time, lenient_numbers(self.table, [row.cells[place]])[0]
+                    if phasor.kind == "V":
+                        angle = number_or_hole(row, place)
+                    else:
+                        (angle,) = lenient_numbers(self.table, [row.cells[place]])
+                    yield phasor, " ".join(map(row.text, header.time)), angle
+
+
+def _has_three_cells_and_a_time(cells: list[str]) -> bool:
+    return len(cells) >= 3 and not any(cells[3:]) and cells[0][:1].isdigit() and not cells[1].isdigit()
 
 
 def _map_phase_a(number: int) -> str:

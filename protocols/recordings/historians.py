@@ -12,7 +12,8 @@ from protocols.tables import fold, split_unit
 
 # openPDC's tags for SEL's devices: company and device, label, kind and phase, nominal kV, part.
 _LABELLED = re.compile(
-    r"(?P<device>.+)-(?P<label>[^-]+?)_(?P<kind>[VI])(?P<phase>[ABC012])(?P<kv>_\d+)?:(?P<part>MAG|ANG)"
+    r"(?P<device>.+)-(?P<label>[^-]+?)_(?P<kind>[VI])(?P<phase>[ABC012])(?P<kv>_\d+)?:(?P<part>MAG|ANG)",
+    re.IGNORECASE | re.ASCII,
 )
 _FLAGS = re.compile(r"(.+):FLAG")  # openPDC's name for STAT
 _BUS_LAST = re.compile(
@@ -31,7 +32,7 @@ def respell_tag(tag: str) -> str:
         return f"{flags[1]}:STAT"
     if not (match := _LABELLED.fullmatch(tag)):
         return tag
-    device, label, kind, phase, kv, part = match.groups()
+    device, (label, kind, phase, kv, part) = match["device"], map(str.upper, match.groups("")[1:])
     named = label.startswith(kind) and bool(phase_of(label, labels=True) or parse_current(f"{label} mag"))
     if not (kv or named):
         return tag  # feeder-7_VA:MAG

@@ -17,7 +17,7 @@ from protocols.c37118.data import STAT_SYNC_LOST, STAT_UNTRUSTED
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
 from protocols.recordings.column_map import FLAG
-from protocols.recordings.csv_columns import Assembler, is_no_value, plain_name, status_word
+from protocols.recordings.csv_columns import Assembler, number_or_hole, plain_name, status_word
 from protocols.recordings.csv_currents import (
     Current,
     CurrentAssembler,
@@ -25,7 +25,7 @@ from protocols.recordings.csv_currents import (
     current_columns,
     lenient_numbers,
 )
-from protocols.recordings.csv_layout import CsvLayout
+from protocols.recordings.csv_layout import MAX_SIGNALS, CsvLayout
 from protocols.recordings.csv_times import RowClock
 from protocols.recordings.current_names import CurrentSignal, parse_current
 from protocols.recordings.signal_names import FLAG_PARTS, Signal, looks_like_voltage, parse_signal, phase_of
@@ -36,7 +36,6 @@ MAX_BLOCK_ROWS = 4096
 SORT_WINDOW_VALUES = 500_000  # a long file's rows may be out of time order by half this many values
 SAME_INSTANT_US = 400  # devices' stamps differ by rounding; frames are at least 1,000 µs apart
 MAX_REPEATED_SHARE = 0.2  # exports overlap a little; more means that the times have lost their fractions
-MAX_SIGNALS = 20_000  # in a long file: 6,000 phasors, their flags, and tags that are not used
 
 _PLAIN_PHASES = {"L1": "A", "L2": "B", "L3": "C"}
 _Numbers = tuple[NDArray[np.int64], NDArray[np.float64]]  # times (rows,) and values (rows, signals)
@@ -266,13 +265,8 @@ class PmuCsv:
 
     def _numbers(self, row: Row, places: list[int]) -> list[float]:
         return self.table.plain_numbers([row.cells[place] for place in places]) or [
-            self._number(row, place) for place in places
+            number_or_hole(row, place) for place in places
         ]
-
-    @staticmethod
-    def _number(row: Row, place: int) -> float:
-        number = None if is_no_value(row.text(place)) else row.optional_number(place)
-        return math.nan if number is None else number
 
     @staticmethod
     def _status(row: Row, place: int) -> float:

@@ -116,6 +116,14 @@ def test_a_conductor_can_be_described_beside_the_feeder(read, tmp_path):
     assert read(feeder_text(feeder)) == feeder
 
 
+def test_conductors_pasted_from_a_word_processor_read_the_same(read, tmp_path):
+    (tmp_path / "conductors.toml").write_text(OWN_601)
+    typed = read(lines := f"{SHORT},conductor\n1,2,1,1,main\n")
+    pasted = OWN_601.replace(" =", "\xa0=").replace('"A"', "“A”").replace("\n", "\r\n")
+    (tmp_path / "conductors.toml").write_bytes(pasted.encode("utf-16"))
+    assert read(lines) == typed
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -123,6 +131,7 @@ def test_a_conductor_can_be_described_beside_the_feeder(read, tmp_path):
         ("0.762", "0.0", "overlap"),
         ('"B"', '"A"', "one each"),
         ("[Main]", "version = 2\n[Main]", "newer"),
+        ("[Main]", 'version = "1"\n[Main]', "write version = 1"),
         ("hz = 60", "hz", "not valid TOML"),
     ],
 )

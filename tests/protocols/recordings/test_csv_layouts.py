@@ -43,6 +43,7 @@ LAYOUTS = {
     "with a label": table(header("X-BUS_1_V{p}_12:MAG", "X-BUS_1_V{p}_12:ANG"), ABC),
     "no header": tagged("X-PM{n}:Phase{p}_VoltageMagnitude", "X-PA{n}:Phase{p}_VoltageAngle"),
     "no header and no phases": tagged("X-PM{n}:V", "X-PA{n}:VH"),
+    "no header, and a comma at each end": tagged("X-PM{n}:V", "X-PA{n}:VH").replace("\n", ",\n"),
     "sorted by tag": "Time,Tag,Value\n"
     + "".join(sorted(tagged("X-PM{n}:V", "X-PA{n}:VH").splitlines(True), key=lambda row: row[13:])),
     "JSIS": table(header("X.V{p}.MAG", "X.V{p}.ANG") + JSIS, KILOVOLTS),
@@ -143,6 +144,21 @@ def test_a_voltage_that_is_not_watched_is_in_the_notes(tmp_path):
     notes = "\n".join(recordings.notes())
     assert "no known phase: 'X:VA-B', 'X:VS';" in notes
     assert "can't tell which is open: 'Y'" in notes
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (LAYOUTS["no header"].replace("7200", "high", 1), "line 1, column value: 'high' is not a number"),
+        (LAYOUTS["with acronyms"].replace("-110", "(110)"), "line 2, column X-PA2:VPHA: .* is not a number"),
+        (header("X-PM{n}:V", "X-PA{n}:VH"), "no voltage below it"),
+        (f"SOC,FRACSEC,TIME_BASE,VA_mag,VA_ang\n{START_S},31,30,1,9\n", "31 is no fraction of a second"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_a_bad_cell_is_named_in_any_layout(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
 
 
 def test_a_lateral_s_numbered_voltage_is_left_out_with_a_warning(read, caplog):
