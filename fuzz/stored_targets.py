@@ -1,10 +1,11 @@
-"""What the daemon has stored, damaged: the outbox, an event record, and the standing alarms."""
+"""What the daemon has stored, damaged: the outbox, an event record, the alarms and the baseline."""
 
 import contextlib
 import gzip
 import shutil
 import sqlite3
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 from edge_daemon.detect.settings import Settings
@@ -12,6 +13,7 @@ from edge_daemon.outputs.broker.outbox_file import read_contents
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.state import record
 from fuzz.harness import Target, one_of, saved
+from protocols.errors import InputError
 
 _SAMPLES = Path(__file__).parents[1] / "tests/edge_daemon"
 _RECORD = _SAMPLES / "live/data/record-1"
@@ -47,16 +49,38 @@ def record_part(name: str) -> Target:
     return Target(run, lambda: [(_RECORD / name).read_bytes()])
 
 
+def framed(sample: str, load: Callable[[bytes, Path], None]) -> Target:
+    """A CRC of zero is made good, to let the damage reach the decoder."""
+
+    def run(data: bytes, scratch: Path) -> None:
+        if data[6:10] == bytes(4):
+            data = data[:6] + zlib.crc32(data[10:]).to_bytes(4) + data[10:]
+        load(data, scratch)
+
+    def seeds() -> list[bytes]:
+        data = (_SAMPLES / "stored" / sample).read_bytes()
+        return [data[:6] + bytes(4) + data[10:]]
+
+    return Target(run, seeds)
+
+
+def _pipeline() -> Pipeline:
+    return Pipeline("elm-street", Settings())
+
+
 def alarms(data: bytes, _: Path) -> None:
-    """The baseline shares their framing. A CRC of zero is made good, to let the damage reach the decoder."""
-    if data[6:10] == bytes(4):
-        data = data[:6] + zlib.crc32(data[10:]).to_bytes(4) + data[10:]
-    Pipeline("elm-street", Settings()).load_incidents(data)
+    _pipeline().load_incidents(data)
 
 
-def alarm_files() -> list[bytes]:
-    data = (_SAMPLES / "stored/alarms-1.bin").read_bytes()
-    return [data[:6] + bytes(4) + data[10:]]
+def baseline(data: bytes, _: Path) -> None:
+    """The daemon sets aside one that raises anything. One that loads must be fit to show and to save."""
+    pipeline = _pipeline()
+    try:
+        pipeline.load_baseline(data)
+    except Exception as error:
+        raise InputError("it is set aside") from error
+    pipeline.view()
+    pipeline.baseline_pieces()
 
 
 TARGETS = {
@@ -64,6 +88,7 @@ TARGETS = {
         Target(outbox_file, outbox_files),
         record_part(record.MANIFEST),
         record_part(record.READS),
-        Target(alarms, alarm_files),
+        framed("alarms-1.bin", alarms),
+        framed("baseline-1.bin", baseline),
     )
 }

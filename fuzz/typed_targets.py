@@ -142,12 +142,11 @@ def quirk_flags() -> list[bytes]:
 
 
 TARGETS = {
-    "typed": one_of(
+    "scenario": one_of(
         Target(scenario, scenarios),
         Target(loads, lambda: [b"node,P (MW),kvar,phases\n2,0.5,10,A\n3,0.1,,\n"]),
         Target(packaged_feeder, packaged_feeders),
-        Target(conductors, conductor_files),
-        Target(url, urls),
-        Target(quirks, quirk_flags),
-    )
+    ),
+    "conductors": Target(conductors, conductor_files),
+    "arguments": one_of(Target(url, urls), Target(quirks, quirk_flags)),
 }
