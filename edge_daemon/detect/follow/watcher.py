@@ -12,11 +12,11 @@ from edge_daemon.detect.findings import Trace
 from edge_daemon.detect.follow import supply
 from edge_daemon.detect.follow.mesh import Mesh
 from edge_daemon.detect.follow.scene import Scene
+from edge_daemon.detect.follow.upkeep import REFRESH_BEATS, Upkeep
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.flows import Flows
 from edge_daemon.detect.normal.levels import ANGLE, MAGNITUDE, Leveller, mean_level, wrapped
 from edge_daemon.detect.normal.unrest import swings_in
-from edge_daemon.detect.notice.growth import GrowthTest
 from edge_daemon.detect.notice.steps import Step, StepFinder
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
 from edge_daemon.detect.settings import Settings
@@ -26,12 +26,7 @@ if TYPE_CHECKING:
 
 LARGE_STEP = 4.0  # triggers; a smaller one is everyday variation, and stays in the sequential tests
 SAG_RECORDED, STEP_RECORDED = 0.03, 0.01  # the least worth a `disturbance` event
-REFRESH_BEATS, LONGEST_DEAF_BEATS = 256, 12
-HELD_BACK_BEATS = 30  # the newest may hold an outage that hasn't been found yet
-EARLY_REFRESH_BEATS, RESTLESS_ALARMS = (
-    96,
-    6,
-)  # so many alarms that named no line mean that the loads have changed
+LONGEST_DEAF_BEATS = 12
 
 
 class Watcher:
@@ -43,13 +38,11 @@ class Watcher:
         self.level = np.full(baseline.known.shape, np.nan)  # each channel's latest beat
         self._settings, self._trace = settings, trace
         self._mesh, self._steps = Mesh(self.scene, trace), StepFinder(baseline)
-        self._growth = self._normal_growth = GrowthTest(baseline, settings)
-        self._revision = self.scene.revision
+        self._upkeep = Upkeep(self.scene, self._steps, settings)
         self._unknown = np.where(baseline.known, 0, np.nan) if not baseline.known.all() else None
         self._frames: list[Floats] = []
         self._previous = self.level.copy()
         self._disturbed = 0  # beats whose increments still hold a large step
-        self._alarms = 0  # of the growth test, since the baseline was refreshed
         self.customers = Customers()
         self.protection: Protection | None = None  # once the currents have been learned
         self._deaf = 0  # beats for which its alarms go unexamined, when they keep coming
@@ -137,17 +130,13 @@ class Watcher:
             scene.carrying = self.protection.carries()
         supply.on_beat(scene, levels, level, earlier, not busy)
         self._mesh.on_beat(level, increment if usable else None)
-        self._retune()
+        self._upkeep.retune()
         if usable:
             baseline = scene.baseline
             filled = baseline.filled(increment, baseline.history)
             baseline.record(filled, baseline.filled(self._steps.jitter, baseline.jitter))
             self._test_growth(filled, level)
-            due = REFRESH_BEATS if self._alarms < RESTLESS_ALARMS else EARLY_REFRESH_BEATS
-            # A suspect's increments stay out of what is normal until it has been judged.
-            if scene.baseline.age >= due + (REFRESH_BEATS if self._mesh.probing else 0):
-                scene.baseline.refresh(HELD_BACK_BEATS)
-            self._retune()
+            self._upkeep.advance(probing=self._mesh.probing)
 
     def finish(self) -> None:
         if self.protection:
@@ -215,14 +204,14 @@ class Watcher:
             self.scene.disturbance(step.onset_us, f"{text}, like {cause}")
 
     def _test_growth(self, increment: Floats, level: Floats) -> None:
-        scene, alarm = self.scene, self._growth.update(increment)
+        scene, alarm = self.scene, self._upkeep.growth.update(increment)
         if self._trace:
-            self._trace.posterior(scene.now_us, max(self._growth.log_odds, self._mesh.log_odds))
+            self._trace.posterior(scene.now_us, max(self._upkeep.growth.log_odds, self._mesh.log_odds))
         self._deaf -= 1
         if not alarm or self._deaf > 0 or self._unsure_of_normal():
             return
-        self._alarms += 1
-        self._deaf = min(2 * self._alarms - 2, LONGEST_DEAF_BEATS)
+        self._upkeep.alarms += 1
+        self._deaf = min(2 * self._upkeep.alarms - 2, LONGEST_DEAF_BEATS)
         change, beats = alarm
         change = replace(change, size=np.where(np.isnan(level), np.nan, change.size))
         verdict = scene.judge(change, None)
@@ -238,18 +227,3 @@ class Watcher:
         scene = self.scene
         coupled = len(scene.baseline.neighbours.groups) > 1
         return coupled and any(not s.branches and s.beats < 2 * REFRESH_BEATS for s in scene.switchings)
-
-    def _retune(self) -> None:
-        scene = self.scene
-        if self._growth.increments is not scene.baseline.increments:
-            if self._normal_growth.increments is scene.baseline.increments:
-                self._growth = self._normal_growth
-            else:
-                self._growth = GrowthTest(scene.baseline, self._settings)
-            if scene.baseline is scene.normal:
-                self._normal_growth = self._growth
-            self._steps.tune(scene.baseline)
-            self._alarms, self._revision = 0, -1
-        if self._revision != scene.revision:
-            self._revision = scene.revision
-            self._growth.restart(scene.shapes())

@@ -14,6 +14,8 @@ from edge_daemon.detect.normal.history import DTYPE, History, pieces
 from edge_daemon.detect.normal.levels import ANGLE, MAGNITUDE, as_complex, energy, phase_groups
 from edge_daemon.detect.normal.neighbours import Neighbours
 from edge_daemon.detect.normal.unrest import Unrest
+from edge_daemon.detect.normal.whitening import Whitener
+from edge_daemon.detect.normal.work import Work, at_once
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats, Ints
 
 HISTORY_BEATS = 1024  # a quarter of an hour at PMU rates, so that it follows the day
@@ -43,13 +45,20 @@ class Baseline:
         self.normal, self.known = normal, known
         self.history = History(known.shape, HISTORY_BEATS, history)
         self.jitter = History(known.shape, JITTER_BEATS, jitter)
-        # Where `increments` are kept, its own and a fork's. Both are taken now, and not amid an outage.
-        self._rooms: list[Floats] = [np.ones((HISTORY_BEATS, *known.shape), DTYPE) for _ in range(2)]
-        self._room = self._rooms[0]
+        # For the `increments` of the normal, of a fork and of a refresh: taken now, and not amid an outage.
+        self._rooms: list[Floats] = [np.ones((HISTORY_BEATS, *known.shape), DTYPE) for _ in range(3)]
+        self._room = self._origins_room = 0
         buses = list(dict.fromkeys(channel.bus for channel in channels))
         number = {bus: k for k, bus in enumerate(buses)}
         self.buses, self.bus_of = tuple(buses), np.array([number[channel.bus] for channel in channels])
+        groups = (group[known[MAGNITUDE, group]] for group in phase_groups(channels, reference))
+        self._groups = [group for group in groups if len(group)]
+        # Each bus's channel on each phase (buses, groups); one past the last channel where it has none.
+        self.channel_grid = np.full((len(buses), len(self._groups)), len(channels))
+        for phase, group in enumerate(self._groups):
+            self.channel_grid[self.bus_of[group], phase] = group
         self._donor = 0
+        self.age = 0  # beats since the last refresh began
         self.unrest = Unrest(known.shape)  # shared with any fork
         self.refresh()
 
@@ -57,38 +66,42 @@ class Baseline:
         """A copy that learns on by itself. While it is in use, this one is neither refreshed nor forked."""
         other = copy(self)
         other.history, other.jitter = self.history.copy(), self.jitter.copy()
-        other._room = next(room for room in self._rooms if room is not self.increments.base)
+        other._origins_room = self._room
         return other
 
     def refresh(self, held_back: int = 0) -> None:
-        """Derives everything from the history, but for its newest `held_back` beats."""
-        groups = [g[self.known[MAGNITUDE, g]] for g in phase_groups(self.channels, self.reference)]
-        groups = [group for group in groups if len(group)]
-        count = len(self.history) - min(held_back, len(self.history) // 4)
-        rows = self.history.stacked(slice(count), into=self._room)
-        for group in groups:
-            for part in (MAGNITUDE, ANGLE):
-                members = group[self.known[part, group]]
-                for piece in pieces(len(rows), len(members)):
-                    rows[piece, part, members] -= rows[piece, part, members[:1]]
-        self.increments = _tamed(rows)
+        at_once(self.refreshing(held_back))
+
+    def refreshing(self, held_back: int) -> Work[None]:
+        """Derives everything from the history as it is at the start, but for its newest `held_back` beats.
+
+        Nothing changes until the end, so the work may be dropped at any point.
+        """
+        age, history, jitter, known = self.age, self.history.copy(), self.jitter.stacked(), self.known
+        room = min(set(range(len(self._rooms))) - {self._room, self._origins_room})
+        rows = self._rooms[room][: len(history) - min(held_back, len(history) // 4)]
+        yield from self._against_roots(history, rows)
+        yield from _tame(rows)
         # Distances must be in one measure, so a site with meters uses magnitudes throughout.
-        parts = 2 if (self.known[ANGLE] == self.known[MAGNITUDE]).all() else 1
-        self.neighbours = Neighbours(self._coarse(self.increments[:, :parts]), groups)
-        # Each bus's channel on each phase (buses, groups); one past the last channel where it has none.
-        self.channel_grid = np.full((len(self.buses), len(groups)), len(self.channels))
-        for phase, group in enumerate(groups):
-            self.channel_grid[self.bus_of[group], phase] = group
-        edges = self.neighbours.edges
-        ends = self.bus_of[edges[np.argsort(self.neighbours.lengths(*edges.T), kind="stable")]]
-        self.bus_edges = tuple(dict.fromkeys((self.buses[min(e)], self.buses[max(e)]) for e in ends.tolist()))
-        pairs = np.arange(len(self.channels)), self.neighbours.near[:, 0]
-        paired = self.known & self.known[:, pairs[1]]
-        self.local: Floats = np.where(paired, _mean_square(self.increments, *pairs) / 2, 0) + FLOOR_PU**2
-        self.noise: Floats = np.full(self.known.shape, FLOOR_PU**2)  # variance of one frame
+        parts = 2 if (known[ANGLE] == known[MAGNITUDE]).all() else 1
+        neighbours = Neighbours(len(self.channels), self._groups)
+        yield from neighbours.learn((yield from self._coarse(rows[:, :parts])))
+        nearest = np.arange(len(self.channels)), neighbours.near[:, 0]
+        paired = known & known[:, nearest[1]]
+        local = np.where(paired, (yield from _mean_square(rows, *nearest)) / 2, 0) + FLOOR_PU**2
+        noise = np.full(known.shape, FLOOR_PU**2)
         if self.cadence.fast:
-            self.noise += np.where(paired, _mean_square(_tamed(self.jitter.stacked()), *pairs) / 4, 0)
-        self.age = 0  # beats since
+            yield from _tame(jitter)
+            noise += np.where(paired, (yield from _mean_square(jitter, *nearest)) / 4, 0)
+        pair_squares = yield from _mean_square(rows, *neighbours.pairs)
+        whitener = Whitener(neighbours, known, self.channel_grid[self.bus_of], len(rows))
+        yield from whitener.learn(rows, FLOOR_PU)
+        ends = self.bus_of[neighbours.edges[np.argsort(neighbours.edge_lengths, kind="stable")]]
+        self.bus_edges = tuple(dict.fromkeys((self.buses[min(e)], self.buses[max(e)]) for e in ends.tolist()))
+        self.increments, self.neighbours, self.whitener = rows, neighbours, whitener
+        self.local: Floats = local
+        self.noise: Floats = noise  # variance of one frame
+        self._pair_squares, self._room, self.age = pair_squares, room, self.age - age
 
     def record(self, increment: Floats, jitter: Floats) -> None:
         """Adds one beat's increment and jitter, both without holes."""
@@ -123,16 +136,34 @@ class Baseline:
 
         The change spans `beats`, and holds `frames` frames' worth of noise.
         """
-        variance = beats * _mean_square(self.increments, a, b) + frames * (
-            self.noise[:, a] + self.noise[:, b]
-        )
-        return np.where(self.known[:, a] & self.known[:, b], variance, np.nan)
+        return self._spread(at_once(_mean_square(self.increments, a, b)), a, b, beats, frames)
+
+    def pair_spread(self, beats: float, frames: float) -> Floats:
+        """The `spread` (pairs) of `neighbours.pairs`, both parts summed, with no pass over the history."""
+        a, b = self.neighbours.pairs
+        return np.asarray(np.nansum(self._spread(self._pair_squares, a, b, beats, frames), axis=0))
 
     def gap(self, a: int, b: int, level: Floats) -> complex:
         """The log of channel `b`'s phasor over `a`'s at `level`, instrument errors included."""
         return complex(np.log(self.normal[b] / self.normal[a]) + np.diff(as_complex(level)[[a, b]])[0])
 
-    def _coarse(self, increments: Floats) -> Floats:
+    def _spread(self, squares: Floats, a: Ints, b: Ints, beats: float, frames: float) -> Floats:
+        variance = beats * squares + frames * (self.noise[:, a] + self.noise[:, b])
+        return np.where(self.known[:, a] & self.known[:, b], variance, np.nan)
+
+    def _against_roots(self, history: History, rows: Floats) -> Work[None]:
+        """Fills `rows` from `history`, each channel less the first of its phase."""
+        root = np.arange(self.known.size).reshape(self.known.shape)
+        for group in self._groups:
+            for part in (MAGNITUDE, ANGLE):
+                members = group[self.known[part, group]]
+                root[part, members] = root[part, members[:1]]
+        for piece in pieces(len(rows), root.size):
+            yield rows[piece].size
+            stack = history.stacked(slice(*piece.indices(len(rows))))
+            rows[piece] = stack - stack.reshape(len(stack), -1).take(root, axis=1) * self.known
+
+    def _coarse(self, increments: Floats) -> Work[Floats]:
         """Increments between means of several beats, in which the loads outweigh the noise."""
         width = min(self.cadence.beats(COARSE_S), max(1, len(increments) // 24))
         if width == 1:
@@ -141,27 +172,29 @@ class Baseline:
         lag = width // stride
         coarse = np.empty_like(increments[::stride][2 * lag :], np.float64, order="C")
         for piece in pieces(increments.shape[2], increments[:, :, 0].size):
+            yield increments[:, :, piece].size
             summed = increments[:, :, piece].cumsum(axis=0, dtype=np.float64).cumsum(axis=0)[::stride]
             coarse[:, :, piece] = (summed[2 * lag :] - 2 * summed[lag:-lag] + summed[: -2 * lag]) / width
         return coarse
 
 
-def _mean_square(rows: Floats, a: Ints, b: Ints) -> Floats:
+def _mean_square(rows: Floats, a: Ints, b: Ints) -> Work[Floats]:
     """(2, pairs), of the difference between channels `a` and `b`."""
     squares = np.zeros((2, len(a)), rows.dtype)
     for piece in pieces(len(rows), squares.size):
+        yield len(rows[piece]) * len(a)
         difference = rows[piece].take(a, axis=2) - rows[piece].take(b, axis=2)
         squares += np.einsum("npk,npk->pk", difference, difference)
     return squares / len(rows)
 
 
-def _tamed(rows: Floats) -> Floats:
-    """`rows` with each outlier shrunk as a whole, which keeps the relations between its channels."""
+def _tame(rows: Floats) -> Work[None]:
+    """Shrinks each outlier among `rows` as a whole, which keeps the relations between its channels."""
     mean, excess = rows.mean(axis=2, keepdims=True), np.zeros(len(rows), rows.dtype)
     for piece in pieces(rows.shape[2], mean.size):
+        yield rows[:, :, piece].size
         size = np.sqrt(energy(rows[:, :, piece] - mean))
         usual = np.partition(size, len(rows) * 9 // 10, axis=0)[len(rows) * 9 // 10] + FLOOR_PU
         excess = np.maximum(excess, (size / usual).max(axis=1) / OUTLIER)
     # Far outliers count for less than near ones: they say nothing of everyday variation.
     rows /= (np.maximum(excess, 1) * np.clip(excess, 1, OUTLIER))[:, None, None]
-    return rows

@@ -37,10 +37,10 @@ class History:
         other.rows = self.rows.copy()
         return other
 
-    def stacked(self, which: slice = slice(None), into: Floats | None = None) -> Floats:
-        """Those rows as one array: a new one, or the start of `into`."""
+    def stacked(self, which: slice = slice(None)) -> Floats:
+        """Those rows as one new array."""
         start, stop, _ = which.indices(len(self.rows))
-        stack = np.empty((stop - start, *self.row_shape), DTYPE) if into is None else into[: stop - start]
+        stack = np.empty((stop - start, *self.row_shape), DTYPE)
         for place, row in zip(stack, islice(self.rows, start, stop), strict=True):
             place.data.cast("B")[:] = row
         return cast(Floats, stack)

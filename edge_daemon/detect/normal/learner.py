@@ -11,22 +11,22 @@ from edge_daemon.detect.normal.levels import (
     ANGLE,
     MAGNITUDE,
     MOSTLY,
+    SAG,
     Leveller,
     mean_level,
     phase_groups,
     wrapped,
 )
+from edge_daemon.detect.normal.whitening import ROWS_A_PREDICTOR
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats
 
-FEWEST_ROWS = 8
-STEADY = 0.1  # a supplied voltage moves by less, in log magnitude or radians; an unwired input doesn't
 UNWIRED_SHARE = 0.05  # of the largest voltage at the same bus
 
 
 class Learner:
     def __init__(self, channels: Sequence[Channel], reference: str, cadence: Cadence, learn_s: float) -> None:
         self.channels, self.reference, self.cadence = tuple(channels), reference, cadence
-        self.needed = max(FEWEST_ROWS + 1, int(learn_s / cadence.beat_s + 1e-3))
+        self.needed = max(ROWS_A_PREDICTOR + 1, int(learn_s / cadence.beat_s + 1e-3))
         self.beats = 0
         self.level: Floats = np.full((2, len(channels)), np.nan)  # the last, once there is a baseline
         self._groups = phase_groups(channels, reference)
@@ -62,7 +62,7 @@ class Learner:
             return
         size = np.abs(volts)
         low, high = np.fmin.reduce(size, axis=0), np.fmax.reduce(size, axis=0)
-        new &= (low > 0) & (high < low * (1 + STEADY))
+        new &= (low > 0) & (high < low * (1 + SAG))
         for group in self._groups:
             for row in volts:
                 fresh = group[new[group] & ~np.isnan(row[group])]
@@ -78,13 +78,13 @@ class Learner:
         usual = _median(off[len(off) // 2 :])
         off -= usual
         off[:, ANGLE] = wrapped(off[:, ANGLE])
-        off[~(np.abs(off) < 3 * STEADY)] = np.nan
+        off[~(np.abs(off) < 3 * SAG)] = np.nan
         return usual, off[-1].copy(), np.diff(off, axis=0)
 
     def _baseline(self) -> Baseline | None:
         usual, last, increments = self._increments()
         normal = self._normal * np.exp(usual[MAGNITUDE] + 1j * np.nan_to_num(usual[ANGLE]))
-        known = (np.abs(increments) < STEADY).mean(axis=0) >= MOSTLY / 2
+        known = (np.abs(increments) < SAG).mean(axis=0) >= MOSTLY / 2
         known[MAGNITUDE] &= self._wired(np.abs(normal))
         known[ANGLE] &= known[MAGNITUDE]
         if not known.any():
@@ -103,7 +103,7 @@ class Learner:
     def _whole(self, rows: Floats, known: Bools) -> Floats:
         """The rows without holes; if those are too few, holes move with the rest of their phase."""
         complete = ~np.isnan(rows[:, known]).any(axis=1)
-        if complete.sum() >= max(FEWEST_ROWS, len(rows) / 3):
+        if complete.sum() >= max(ROWS_A_PREDICTOR, len(rows) / 3):
             return np.where(known, rows[complete], 0)
         rows = np.where(known, rows, np.nan)
         for group in self._groups:

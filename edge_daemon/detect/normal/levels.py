@@ -14,6 +14,7 @@ from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats, Ints
 MAGNITUDE, ANGLE = 0, 1
 DARK_PU = 0.2  # below this a reading is induction and noise, and its angle means nothing
 LOST_PU = 0.6  # no working feeder stays below this; one open phase feeds back about half
+SAG = 0.1  # by IEEE 1159. A steady voltage moves by less, in log magnitude or radians
 MOSTLY = 0.8  # the share of rows that a channel needs to count as present
 
 

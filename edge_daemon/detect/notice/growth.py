@@ -12,7 +12,6 @@ import numpy as np
 from edge_daemon.detect.normal.baseline import FLOOR_PU, Baseline
 from edge_daemon.detect.normal.lens import Change
 from edge_daemon.detect.normal.levels import energy
-from edge_daemon.detect.normal.whitening import Whitener
 from edge_daemon.detect.samples import Floats
 from edge_daemon.detect.sequential import MEMORY, SequentialTest
 from edge_daemon.detect.settings import Settings
@@ -25,22 +24,21 @@ PAIR_GROWTH, PAIR_TAIL, PAIR_NATS_A_BEAT = 16.0, 5.0, 4.0
 
 class GrowthTest:
     def __init__(self, baseline: Baseline, settings: Settings) -> None:
-        self._baseline, self._whitener = baseline, Whitener(baseline)
-        cadence, dimension = baseline.cadence, max(1, self._whitener.dimension)
+        self._known, self.whitener = baseline.known, baseline.whitener
+        cadence, dimension = baseline.cadence, max(1, self.whitener.dimension)
         rho = min(0.5, -expm1(-settings.rho_per_hour * cadence.beat_s / 3600))
         most_nats = MOST_NATS_A_BEAT if cadence.fast else np.inf
         self.test = SequentialTest(
-            dimension, settings.alpha, rho, tail=self._whitener.tail, most_nats=most_nats
+            dimension, settings.alpha, rho, tail=self.whitener.tail, most_nats=most_nats
         )
         self.log_odds = -np.inf
         self._a, self._b = baseline.neighbours.edges.T.copy()
         self._frames = 2 / cadence.beat_frames
-        self._usual = np.nansum(baseline.spread(self._a, self._b, 1, 0), axis=0) + 4 * FLOOR_PU**2
+        self._usual = baseline.pair_spread(1, 0)[: len(self._a)] + 4 * FLOOR_PU**2
         self._nats, self._run = np.zeros(len(self._a)), np.zeros(len(self._a), np.int64)
         self._watched = np.ones(len(self._a), bool)
-        self.increments = baseline.increments  # that it was fitted to
         self._recent = np.zeros((MEMORY, *baseline.known.shape), np.float32)
-        self._ignored = np.empty((self._whitener.dimension, 0))
+        self._ignored = np.empty((self.whitener.dimension, 0))
 
     def restart(self, ignored: Floats) -> None:
         """Starts afresh, blind to the directions `ignored` (k, 2, channels)."""
@@ -49,14 +47,17 @@ class GrowthTest:
         # A line that is out moves every pair on its loop, in proportion to how far its step moved them.
         moved = energy(ignored[:, :, self._a] - ignored[:, :, self._b]).sum(axis=0) / self._usual
         self._watched = moved <= moved.max(initial=0) / 1e4
-        basis, size, _ = np.linalg.svd(self._whitener(ignored).T, full_matrices=False)
+        white = np.array([self.whitener(shape) for shape in ignored])
+        basis, size, _ = np.linalg.svd(
+            white.reshape(len(ignored), self.whitener.dimension).T, full_matrices=False
+        )
         self._ignored = basis[:, size > 1e-6 * size.max(initial=0)]
 
     def update(self, increment: Floats) -> tuple[Change, int] | None:
         """Takes an increment without holes. At an alarm: what grew, and for about how many beats."""
-        if not self._whitener.dimension:
+        if not self.whitener.dimension:
             return None
-        white = self._whitener(increment)
+        white = self.whitener(increment)
         white -= self._ignored @ (white @ self._ignored)
         self._recent[self.test.next_slot] = increment
         alarm, self.log_odds = self.test.update(white), self.test.log_odds
@@ -71,7 +72,7 @@ class GrowthTest:
         size = np.tensordot(coefficients, self._recent, 1)
         # Many samples average out some of what is normal, but not what moves with the line's flow.
         usual = max(1 / beats, 0.5)
-        return Change(np.where(self._baseline.known, size, np.nan), usual, usual * self._frames), beats
+        return Change(np.where(self._known, size, np.nan), usual, usual * self._frames), beats
 
     def _on_pairs(self, increment: Floats) -> tuple[Floats | None, int]:
         """Page's test on each pair. At an alarm: the coefficients of the recent samples, and their count."""

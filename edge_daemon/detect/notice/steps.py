@@ -1,7 +1,7 @@
 """Notices a disturbance, waits for it to settle, and measures the step that it left."""
 
 from dataclasses import dataclass, replace
-from math import log
+from math import inf, log
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from edge_daemon.detect.normal.levels import (
     ANGLE,
     DARK_PU,
     MAGNITUDE,
+    SAG,
     as_complex,
     energy,
     mean_level,
@@ -23,7 +24,7 @@ TRIGGER = 4.5  # standard deviations: noise alone passes it once in 10⁸ frames
 LEAST_BEATS = 0.25  # loads switch in whole appliances, so a short window holds more than its share
 FLAT = 0.03  # of the step: what may be left of a PMU filter's tail
 UPSTREAM_MOVE = 0.02  # more than a tap, in the magnitude of every channel: a sag or a swell
-SAG, DEEP_SAG = 0.1, 0.3  # a sag by IEEE 1159; and more than any supplied feeder loses for good
+DEEP_SAG = 0.3  # more than any supplied feeder loses for good
 UNSETTLED_WAIT_S, SAG_WAIT_S, DEEP_SAG_WAIT_S = 0.6, 0.4, 3.0  # the last two: fast and slow protection
 GAP_S = 0.25
 LONGEST_BEATS = 900  # loads wander about a daily curve, not without bound
@@ -65,6 +66,15 @@ class _Episode:
     frames: int = 0
     changed_us: int = 0  # when the level last jumped
 
+    def add(self, now_us: int, rows: Floats) -> Floats:
+        """Takes the last of `rows`, and returns how far its magnitudes are from `before`."""
+        self.frames += 1
+        moved: Floats = rows[-1, MAGNITUDE] - self.before[MAGNITUDE]
+        self.deepest = np.where(np.abs(moved) > np.abs(self.deepest), moved, self.deepest)
+        if len(rows) > 1 and (np.abs(rows[-1, MAGNITUDE] - rows[-2, MAGNITUDE]) > SAG).any():
+            self.changed_us = now_us
+        return moved
+
 
 def gap_us(cadence: Cadence) -> float:
     """Frames farther apart than this have a gap between them."""
@@ -97,13 +107,10 @@ class StepFinder:
 
     def tune(self, baseline: Baseline) -> None:
         """Watches each channel against its neighbours, and against the root of its phase."""
-        groups = baseline.neighbours.groups
-        to_root = [(k, group[0]) for group in groups for k in group[1:]]
-        pairs = np.concatenate([baseline.neighbours.edges, np.array(to_root, np.int64).reshape(-1, 2)])
-        self._a, self._b = pairs.T.copy()
-        self._groups, self._to_root = groups, slice(len(baseline.neighbours.edges), None)
+        self._a, self._b = baseline.neighbours.pairs
+        self._groups, self._to_root = baseline.neighbours.groups, slice(len(baseline.neighbours.edges), None)
         beats = self._beats(self._lag * self._cadence.period_s)
-        self._usual = TRIGGER**2 * np.nansum(baseline.spread(self._a, self._b, beats, 2), axis=0)
+        self._usual = TRIGGER**2 * baseline.pair_spread(beats, 2)
         self.end_beat()
 
     def end_beat(self) -> None:
@@ -146,8 +153,7 @@ class StepFinder:
 
     def beyond_usual(self, changes: Floats) -> Bools:
         """Whether each of `changes` (k, 2, channels) would be a trigger, but for any numbness."""
-        beyond: Bools = (self._across(changes) > self._usual).any(axis=1)
-        return beyond
+        return np.asarray((self._across(changes) > self._usual).any(axis=1))
 
     def unsettled(self) -> Step | None:
         """The step so far, of a disturbance that is still going on."""
@@ -186,23 +192,19 @@ class StepFinder:
         """One more frame of an episode; `rows` end with it."""
         episode = self._episode
         assert episode is not None
-        episode.frames += 1
-        moved = rows[-1, MAGNITUDE] - episode.before[MAGNITUDE]
-        episode.deepest = np.where(np.abs(moved) > np.abs(episode.deepest), moved, episode.deepest)
-        if len(rows) > 1 and (np.abs(rows[-1, MAGNITUDE] - rows[-2, MAGNITUDE]) > SAG).any():
-            episode.changed_us = now_us
+        moved = episode.add(now_us, rows)
         if hold or episode.frames < self._lag:
             return None
         window = rows[-self._lag :]
-        waited_s = (now_us - episode.changed_us) / US_PER_S
         overdue = now_us - episode.onset_us > 3 * max(DEEP_SAG_WAIT_S, self._cadence.period_s) * US_PER_S
-        if waited_s < self._sag_wait_s(rows[-1, MAGNITUDE], moved) and not overdue:
+        waited_s = inf if overdue else (now_us - episode.changed_us) / US_PER_S
+        if waited_s < self._sag_wait_s(rows[-1, MAGNITUDE], moved):
             return None
         slipping = None
         if not (flat := self._flat(window, episode.before)):
             if episode.frames > self._slip_frames + self._lag:
                 slipping = self._slipping(rows[-self._slip_frames :], episode.before)
-            if slipping is None and waited_s < UNSETTLED_WAIT_S and not overdue:
+            if slipping is None and waited_s < UNSETTLED_WAIT_S:
                 return None
         self._episode, self._calm = None, self._lag
         step = self._step(episode, now_us, window, slipping)
