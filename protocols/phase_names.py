@@ -61,10 +61,11 @@ def _rules(letter: str, word: str, kind: str) -> list[tuple[re.Pattern[str], str
         rf"[ -]?(?:PH(?:ASE)?|{letter}|{word})\b",
     )
     other, colour = rf"{_pairs(*_LETTERED[1:])}|[RSTUVWY]", f"{_COLOUR_PAIR}|{_COLOUR}"
+    neutral = r"[NGE](?! PH(?:ASE)?[ -]?[ABC]\b)"  # VN PHASE C is from that phase to the neutral
     rules = [
         (rf"{lead}({_pairs(_ABC, _RYB, _LETTERED[2])}|([ABC])[ -]\2|[ABC]){end}", None),
         (rf"\b(?:{letter}[ -]?)?({_L_PAIR})(?!\d)", None),
-        (rf"\b3?{letter}[ -]?(?:0|[NGE])(?:\b|[A-Z]?PM)|\b{letter}?(?:NEG|ZERO|NEUT|RESID)", NO_PHASE),
+        (rf"\b3?{letter}[ -]?(?:0|{neutral})(?:\b|[A-Z]?PM)|\b{letter}?(?:NEG|ZERO|NEUT|RESID)", NO_PHASE),
         (rf"{named}({_pairs(_ABC)}|[ABC]|{other})\b", None),
         (rf"\b(AB|BC|CA|RY|YB|A-B|B-C|C-A)\b|\b([ABC])(?:N\b|{before})|^([ABC])$", None),
         (rf"\b(?:{letter}[ -]?)?(L[123])(?!\d)|\bPH(?:ASE)?[ -]?([123])\b", None),
@@ -140,7 +141,8 @@ def phases_of(labels: Sequence[str], elsewhere: Collection[str] = ()) -> list[st
     phases = []
     for label, tokens in zip(labels, split, strict=True):
         found = [meaning.get(it, "") for it in tokens]
-        phases.append("".join(found) if all(found) or label in _TERMINALS else "")
+        is_suffixed = label in _TERMINALS or (tokens[0] == "B" and "A" in own)  # VB R, beside VA R
+        phases.append("".join(found) if all(found) or is_suffixed else "")
     return phases
 
 

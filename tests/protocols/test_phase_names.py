@@ -47,6 +47,8 @@ IN_BOTH = [  # in a PMU and in a heading
 ]
 IN_A_PMU = [
     ("VAY,VBY,VCY", "A,B,C"),
+    ("VA R,VB R,VN PHASE C", "A,B,C"),
+    ("V0 PHASE A,VN PHASOR", ","),
     ("VA B,VB B,VC B", "A,B,C"),
     ("BUS1 CPV,BUS1 APV,BUS1 BPV,BUS1 +SV,BUS1 -SV,BUS1 0SV", "C,A,B,+,,"),
     ("RED HILL VB,ELM ST VA,CB 4 VC", "B,A,C"),
