@@ -7,7 +7,8 @@ labels of one device into phases. `protocols.phase_pairs` then says which of tho
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from itertools import product
+from itertools import combinations, product
+from os.path import commonprefix
 
 POSITIVE, NO_PHASE = "+", "0"  # as labels; the second is a neutral, or a negative or zero sequence
 
@@ -86,10 +87,17 @@ _VOLTAGE_RULES, _CURRENT_RULES = _rules("[VU]", "VOLT[A-Z]*", "V"), _rules("I", 
 _HINT = re.compile(rf"\b({_COLOUR})\b|\b([A-Z])$|^([A-Z])\b")
 _CURRENT = re.compile(r"\b(?:I[ -]?[ABCNG0-3]|I[RSTY]\b|IL[123]|C[1-3]|I\b|CURR|AMP)|(?:[ABC]P|[-+0]S)I$")
 _VOLTAGE = re.compile(r"\b[VU](?:[ABC]{1,2}|[RY]|L[123])(?:N|[A-Z]?PM)?\b")
+_SPELT_PAIR = re.compile(r"\b([VU] ?|PHASE )([ABCRSTY1-3])(?:-\1| TO \1?)(?!\2)([ABCRSTY1-3])\b")
+_DASHED_NUMBERS = re.compile(r"\b[VU] ?L?([1-3]-[1-3])\b")
 
 
 def _words(name: str) -> str:
-    return re.sub(r"[^A-Z0-9+-]+", " ", name.upper()).strip()
+    """In capitals, with `VA-VB` and `VA to B` as `VA-B`, and `V1-V2` as `VL1-L2`."""
+
+    def pair(match: re.Match[str]) -> str:
+        return match[1] + "-".join("L" * it.isdigit() + it for it in match.group(2, 3))
+
+    return _SPELT_PAIR.sub(pair, re.sub(r"[^A-Z0-9+-]+", " ", name.upper()).strip())
 
 
 def label_in(name: str, *, current: bool = False) -> str:
@@ -109,7 +117,38 @@ def labels_in(names: Sequence[str], *, current: bool = False) -> list[str]:
     found = (None if label else _HINT.search(_words(name)) for name, label in zip(names, labels, strict=True))
     hints = [label_of(match[0]) if match else "" for match in found]
     whole = {it for scheme in _SCHEMES if set(scheme) <= set(hints) for it in scheme}
-    return [hint if hint in whole else label for label, hint in zip(labels, hints, strict=True)]
+    labels = [hint if hint in whole else label for label, hint in zip(labels, hints, strict=True)]
+    words = list(map(_words, names))
+    told = _dashed_numbers(words)
+    for label in ("", *"V123"):  # IEC 61850's PhV is no phase V
+        alike = [it for it, own in zip(words, labels, strict=True) if own == label]
+        told |= _differences(alike, label * label.isdigit())
+    return [told.get(it, label) for it, label in zip(words, labels, strict=True)]
+
+
+def _is_whole(labels: Iterable[str], scheme: Sequence[str]) -> bool:
+    """They are its three phases or its three pairs, and nothing else."""
+    given = sorted(sorted(label.split("-")) for label in labels)
+    return any(given == sorted(map(sorted, combinations(scheme, size))) for size in (1, 2))
+
+
+def _dashed_numbers(names: Sequence[str]) -> dict[str, str]:
+    """`V1-2` is a pair only beside `V2-3` and `V3-1`. Alone, it may be a second bus's positive sequence."""
+    labels = {name: label_of(match[1]) for name in names if (match := _DASHED_NUMBERS.search(name))}
+    return labels if _is_whole(labels.values(), ("L1", "L2", "L3")) else {}
+
+
+def _differences(names: Sequence[str], number: str) -> dict[str, str]:
+    """The labels of three names that differ only in them, as `BusVC`, `BusVA` and `BusVB` do.
+
+    If all have one `number`, the label must follow it, as in `V1A`: `V1 BUS A` is a positive sequence.
+    """
+    start, end = (commonprefix([it[::way] for it in names]) for way in (1, -1))  # noqa: RUF071 (no paths)
+    rests = {name: name[len(start) : len(name) - len(end)] for name in names}
+    labels = {name: "-".join(rest.replace("-", "")) for name, rest in rests.items()}
+    schemes = (_ABC, _RYB) if number else _LETTERED  # S to Z after V1 are a relay's terminals
+    is_set = start.rstrip(" -").endswith(number) and any(_is_whole(labels.values(), it) for it in schemes)
+    return labels if is_set else {}
 
 
 def names_a_current(name: str) -> bool:
