@@ -39,9 +39,10 @@ class FileOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
         return problems
 
 
-def settle(key: str, *values: str) -> str:
+def settle(key: str, *values: str, has_key: bool = True) -> str:
     """The end of a message: how to give an option, on the command line and in a configuration."""
-    return f"give --{key.replace('_', '-')} {' or '.join(values)} (in a configuration, the key {key})"
+    flag = f"give --{key.replace('_', '-')} {' or '.join(values)}"
+    return flag + f" (in a configuration, the key {key})" * has_key
 
 
 def fixed_zone(text: str) -> tzinfo | None:

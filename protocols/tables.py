@@ -236,7 +236,7 @@ class Table:
 
     def _settle_mark(self, text: str, place: int) -> DecimalMark:
         """The decimal mark of a number such as 1.234 or 1,234, from the other numbers."""
-        fix = settle("decimal", "point", "comma")
+        fix = settle("decimal", "point", "comma", has_key=not self._recording)
         if not self._marks_seen and self.separator == "," and "." in text:
             return "point"
         if not self._marks_seen:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Hashable, Iterable
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
+from functools import partial
 
 from protocols.file_options import DateOrder, FileOptions, find_zone, fixed_zone, settle
 from protocols.numbers import readings
@@ -62,6 +63,7 @@ class TimeReader:
         self._options = options
         self._look_ahead = look_ahead
         self._recording = recording
+        self._settle = partial(settle, has_key=not recording)  # no key speaks of recordings
         self._zone = find_zone(options.timezone) if options.timezone else None
         self._order = options.date_order
         self._from_start: bool | None = None  # the first time decides
@@ -163,7 +165,7 @@ class TimeReader:
         elif len(third) < 4 and not self._options.date_order:
             raise ValueError(
                 f"{date[0]!r} is ambiguous: any part could be the year; "
-                + settle("date_order", "dmy, mdy", "ymd")
+                + self._settle("date_order", "dmy, mdy", "ymd")
             )
         elif self._order is None and separator.startswith("."):
             order = "dmy"  # no country writes the month first with dots
@@ -182,7 +184,7 @@ class TimeReader:
         if self._order is None:
             raise ValueError(
                 f"{date[0]!r} is ambiguous: the day or the month could come first, and no other date tells; "
-                + settle("date_order", "dmy", "mdy")
+                + self._settle("date_order", "dmy", "mdy")
             )
         return self._order
 
@@ -196,14 +198,14 @@ class TimeReader:
                     return moment
             raise ValueError(
                 f"{text!r} is not a time of {zone}, which was on {first.tzname()} then; "
-                + settle("timezone", "NAME")
+                + self._settle("timezone", "NAME")
             )
         if first.utcoffset() == second.utcoffset():
             return first
         if to_us(first) > to_us(second):
             raise ValueError(
                 f"{text!r} never happened in {zone}: daylight saving skipped that hour; if the file keeps "
-                f"standard time all year, {settle('timezone', 'with an offset such as -05:00')}"
+                f"standard time all year, {self._settle('timezone', 'with an offset such as -05:00')}"
             )
         match self._options.repeated_hour:
             case "first":
@@ -214,11 +216,11 @@ class TimeReader:
                 return second if self._stepped_back(local, series) else first
         raise ValueError(
             f"{text!r} is ambiguous: daylight saving repeats that hour in {zone}; "
-            + settle("repeated_hour", "first, second", "both")
+            + self._settle("repeated_hour", "first, second", "both")
         )
 
     def _default_zone(self, zone_name: str, text: str) -> tzinfo:
-        fix = settle("timezone", "UTC", "a name such as America/Chicago")
+        fix = self._settle("timezone", "UTC", "a name such as America/Chicago")
         if zone_name:
             raise ValueError(f"{text!r} is ambiguous: several zones share such abbreviations; {fix}")
         if not self._recording:

@@ -40,6 +40,8 @@ def command(model_path: Path, output: Path | None) -> None:
 
     if output and output.exists():
         raise InputError(f"{output}: it exists already; remove it, or name another file")
+    if output and output.suffix.lower() in (".xlsx", ".xls"):
+        raise InputError(f"{output}: the file is written as CSV; name it {output.with_suffix('.csv').name}")
     model = import_model(model_path)
     feeder = model.feeder()
     if output:

@@ -17,7 +17,6 @@ from protocols.c37118.stream import Block
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
 from protocols.phase_pairs import ToNeutral
-from protocols.recordings.column_map import MAP_PHASORS
 from protocols.recordings.frame_file import FrameFile, KnownConfigs, Sender
 from protocols.recordings.kinds import kind_of_recording
 
@@ -181,7 +180,7 @@ class Recording:
         from edge_daemon.inputs.recording_currents import map_currents
         from protocols.recordings.pmu_csv import PmuCsv
 
-        file = PmuCsv(self.path, self._options)
+        file = PmuCsv(self.path, self._options, self._note)
         layout, named = None, None
         for block in file:
             if layout is None or (block.channels, block.currents) != named:
@@ -196,18 +195,12 @@ class Recording:
             amps = None
             if currents and block.amps is not None:
                 amps = block.amps.take(list(currents), axis=1) * [it.sign for it in currents.values()]
-            self._note_unread(file.unread)
             volts, unlocked = to_neutral(block.volts), block.unlocked.take(to_neutral.origins, axis=1)
             renamed = self._renamed()
             if not all(used := [renamed.get(device) != "" for device, _ in to_neutral.channels]):
                 volts, unlocked = volts[:, used], unlocked[:, used]
             self.bytes_read = min(self.size, file.table.chars_read)
             yield [("", Samples(layout, block.time_us, volts, unlocked, amps))]
-
-    def _note_unread(self, names: list[str]) -> None:
-        if names:
-            some = listed((repr(name[:60]) for name in names), 6)
-            self._note(f"left out, as spare or of no known phase: {some}; to use one, give {MAP_PHASORS}")
 
     def _renamed(self) -> dict[str, str]:
         return {station: bus for source in self._sources for station, bus in source.buses.items()}

@@ -198,7 +198,7 @@ class Assembler:
         has, lacks = next(pair for p in PAIRS for pair in (p, p[::-1]) if pair[0] in parts)
         raise InputError(
             f"{self._path}: the file has the {has} of {channel_name(*channel)} but not its {lacks}; export "
-            "both. Magnitudes alone are read with --meters"
+            "both. Magnitudes alone are read with --meters, from the columns time, bus, phase and volts"
         )
 
     def _factor(self, signal: Signal, unstated_angle_factor: float) -> float:

@@ -3,10 +3,12 @@
 A wide file has one row an instant. A long file has one row for each device, phasor or tag at each instant.
 """
 
+import logging
 import math
 import unicodedata
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +18,7 @@ from numpy.typing import NDArray
 from protocols.c37118.data import STAT_SYNC_LOST, STAT_UNTRUSTED
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
-from protocols.recordings.column_map import FLAG
+from protocols.recordings.column_map import FLAG, MAP_PHASORS
 from protocols.recordings.csv_columns import Assembler, number_or_hole, plain_name, status_word
 from protocols.recordings.csv_currents import (
     Current,
@@ -31,12 +33,15 @@ from protocols.recordings.current_names import CurrentSignal, parse_current
 from protocols.recordings.signal_names import FLAG_PARTS, Signal, looks_like_voltage, parse_signal, phase_of
 from protocols.tables import Row
 
+log = logging.getLogger(__name__)
+
 BLOCK_VALUES = 250_000  # in a block of a wide file, and in the table that a long file's rows are spread into
 MAX_BLOCK_ROWS = 4096
 SORT_WINDOW_VALUES = 500_000  # a long file's rows may be out of time order by half this many values
 SAME_INSTANT_US = 400  # devices' stamps differ by rounding; frames are at least 1,000 µs apart
 MAX_REPEATED_SHARE = 0.2  # exports overlap a little; more means that the times have lost their fractions
 
+_NAMED = 6  # in a message
 _PLAIN_PHASES = {"L1": "A", "L2": "B", "L3": "C"}
 _Numbers = tuple[NDArray[np.int64], NDArray[np.float64]]  # times (rows,) and values (rows, signals)
 _Block = tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]  # and the currents' values
@@ -52,7 +57,12 @@ class Phasors(NamedTuple):
 
 
 class PmuCsv:
-    def __init__(self, path: Path, options: FileOptions | None = None) -> None:
+    """`tell` is given a sentence on the voltages that are left out. Without it, that is logged."""
+
+    def __init__(
+        self, path: Path, options: FileOptions | None = None, tell: Callable[[str], None] | None = None
+    ) -> None:
+        self._tell = tell or partial(log.warning, "%s: %s", path)
         self._layout = layout = CsvLayout(path, options)
         self.table, self._header = layout.table, layout.header
         self._clock = RowClock(self.table, self._header, list(map(plain_name, layout.names)))
@@ -69,7 +79,7 @@ class PmuCsv:
         """Yields every row before a bad one, and then raises InputError."""
         header = self._header
         is_wide = header.device is None and header.phase is None and header.tag is None
-        assembler, currents, known, known_currents = None, None, 0, 0
+        assembler, currents, known, known_currents, told = None, None, 0, 0, 0
         for time_us, numbers, of_currents in self._wide() if is_wide else self._long():
             if assembler is None:
                 self._layout.warn(has_voltage=any(s.phase for s in self._signals))
@@ -86,6 +96,9 @@ class PmuCsv:
                     signals, assembler.channels, assembler.angle_factor, of_currents, labels
                 )
                 self.notes = currents.notes
+            if len(self.unread) > told:
+                self._tell(_left_out(self.unread[told:]))
+                told = len(self.unread)
             block = Phasors(assembler.channels, time_us, *assembler.phasors(numbers))
             if currents and currents.currents:
                 amps = currents.phasors(of_currents, np.logical_or(*assembler.flags(numbers)))
@@ -274,6 +287,12 @@ class PmuCsv:
             return status_word(row.text(place))
         except ValueError as error:
             raise row.error(str(error), place) from error
+
+
+def _left_out(names: list[str]) -> str:
+    some = ", ".join(repr(name[:60]) for name in names[:_NAMED])
+    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+    return f"left out, as spare or of no known phase: {some}{more}; to use one, give {MAP_PHASORS}"
 
 
 class _SortWindow:

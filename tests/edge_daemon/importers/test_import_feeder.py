@@ -76,6 +76,11 @@ def imported(tmp_path):
     return imported
 
 
+def test_csv_is_not_written_under_a_workbook_s_name(tmp_path):
+    with pytest.raises(InputError, match=r"name it lines\.csv"):
+        run("m.dss", "-o", tmp_path / "lines.xlsx")
+
+
 def test_notes_are_one_for_each_kind_with_its_count(imported):
     each = """\
 New Transformer.t{0} phases=1 windings=3 buses=[a.1 s{0}.1.0 s{0}.0.2] kvs=[7.2 .12 .12] kvas=[25 25 25]

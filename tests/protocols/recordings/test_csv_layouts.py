@@ -272,10 +272,15 @@ def test_each_refusal_s_advice_leads_on_to_a_file_that_reads(read):
 
 def test_an_entry_that_fits_nothing_and_a_name_that_means_nothing_are_announced(tmp_path, caplog):
     (tmp_path / "pmu.csv").write_text(table("time,VA_mag,VA_ang,U2\n", "1,9,2"))
-    file = PmuCsv(tmp_path / "pmu.csv", RecordingOptions.of(["VC:mag=U3,volts of B=U2"]))
-    list(file)
+    list(PmuCsv(tmp_path / "pmu.csv", RecordingOptions.of(["VC:mag=U3,volts of B=U2"])))
     assert "nothing in it fits --pmu-columns 'VC:mag=U3'" in caplog.text
-    assert file.unread == ["U2"]
+    assert "no known phase: 'U2'" in caplog.text
+
+
+def test_a_recording_s_ambiguous_date_is_settled_by_the_flag_that_is_named(tmp_path):
+    (path := tmp_path / "pmu.csv").write_text("time,VA_mag,VA_ang\n01/02/2026 10:00,1,9\n")
+    flag = re.search(r"give (--\S+ \w+) or mdy$", linewatch("decode", path).stderr)[1]
+    assert "2026-02-01T10:00" in linewatch("decode", path, *flag.split()).stdout
 
 
 def test_the_map_is_a_flag(tmp_path):
