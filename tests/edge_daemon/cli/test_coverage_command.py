@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -6,7 +7,10 @@ from click.testing import CliRunner
 from edge_daemon.cli import linewatch
 from edge_daemon.inputs.feeder_file import write_feeder
 from protocols.errors import InputError
+from replay.scenario import load_scenario
+from replay.simulation import Simulation
 from tests.support.openings import feeder_of
+from tests.support.workbooks import as_workbook
 
 LINES = "from,to,r_ohm,x_ohm\ns,a,1,1\na,b,1,1\nb,c,1,1\na,d,1,1\nd,e,1,1\n"
 CONFIG = """site = "north"
@@ -71,6 +75,18 @@ def test_lines_that_the_substation_does_not_feed_are_counted_as_left_out(folder)
     assert json.loads(advised.stdout)["left_out"] == ["s-a"]
     assert "Not counted: 1 of" in advised.stderr
     assert "Not counted" not in coverage("lines.csv", "--pmu", "s").output
+
+
+def test_the_manual_s_example_is_what_it_prints(folder):
+    manual = (Path(__file__).parents[3] / "docs/coverage.md").read_text("utf-8")
+    write_feeder(Simulation(load_scenario("rural")).feeder, folder / "rural.csv")
+    said = coverage("rural.csv", "--pmu", "1,38", "--currents", "1", "--suggest", "0").stdout
+    assert said.startswith(manual.split("```text\n")[1].split("```")[0])
+
+
+def test_a_workbook_gives_the_same_answer(folder):
+    (folder / "lines.xlsx").write_bytes(as_workbook(LINES))
+    assert coverage("lines.xlsx", "--pmu", "s,c").output == coverage("lines.csv", "--pmu", "s,c").output
 
 
 def test_every_unknown_bus_is_named():
