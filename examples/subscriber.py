@@ -7,10 +7,10 @@ import paho.mqtt.client as mqtt
 
 
 def on_message(client, seen, message):
-    event = json.loads(message.payload)
-    if event["type"] == "outage" and event["id"] not in seen:  # delivery is at least once
-        seen.add(event["id"])
-        print(json.dumps([event["site"], event["state"], event["text"]]), flush=True)
+    site, event = message.topic.split("/")[-2], json.loads(message.payload)  # the ACL vouches for the topic
+    if event["type"] == "outage" and (site, event["id"]) not in seen:  # delivery is at least once
+        seen.add((site, event["id"]))
+        print(json.dumps([site, event["state"], event["text"]]), flush=True)
 
 
 client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, "outage-log", clean_session=False, userdata=set())
