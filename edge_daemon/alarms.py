@@ -6,9 +6,11 @@ import uuid
 import msgspec
 from msgspec.structs import replace
 
+from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Finding
 from edge_daemon.events import Action, Event, Fault, Length, State, Stretch, stamp, unstamp
 from edge_daemon.headline import has_lost_supply, headline
+from edge_daemon.text import MAX_TEXT, clipped
 
 MAX_SHELVES = 256
 _ID_SPACE = uuid.uuid5(uuid.NAMESPACE_OID, "linewatch")
@@ -28,6 +30,7 @@ class AlarmBook:
     def __init__(self, site: str, next_seq: int = 1) -> None:
         self.site, self.next_seq = site, next_seq
         self.state = BookState()
+        self.feeder: Feeder | None = None  # tells which line is shelved by its buses
 
     @property
     def standing(self) -> tuple[Event, ...]:
@@ -71,7 +74,8 @@ class AlarmBook:
             position=finding.position,
         )
         text = headline(event, others_lost=self._lost_beside(alarm_id))
-        event = replace(event, text=text, shelved=self._shelf_for(event))
+        cut = ("text",) if len(text) > MAX_TEXT else msgspec.UNSET
+        event = replace(event, text=clipped(text), shelved=self._shelf_for(event), cut=cut)
         line = [c.line for c in event.candidates[:1]]
         if before and before.event.length and line == [before.event.candidates[0].line]:
             event = _with_length(event, before.event.length)
@@ -103,7 +107,8 @@ class AlarmBook:
     def shelve(self, target: str, action: Action) -> list[Event]:
         """Marks alarms as expected until `action.until`; they are still published.
 
-        `target` is an alarm id, a line (its id, or "from-to") or "*" for every outage.
+        `target` is an alarm id, a line (its id, or "from-to") or "*" for every outage. A line covers an
+        outage of which it is the first candidate, or whose stretch holds it.
         """
         if target not in self.state.shelves and len(self.state.shelves) >= MAX_SHELVES:
             raise ValueError(f"{MAX_SHELVES} shelves stand already; end one first")
@@ -131,12 +136,17 @@ class AlarmBook:
         ]
 
     def _shelf_for(self, event: Event) -> Action | None:
-        names: list[str | None] = [event.alarm_id]
-        if event.type == "outage":
+        shelves, names = self.state.shelves, [event.alarm_id]
+        if shelves and event.type == "outage":
             names.append("*")
             for c in event.candidates[:1]:
-                names += [c.line, f"{c.from_bus}-{c.to_bus}", f"{c.to_bus}-{c.from_bus}"]
-        return next((self.state.shelves[name] for name in names if name in self.state.shelves), None)
+                names += line_names(c.line, c.from_bus, c.to_bus)
+            if event.stretch:
+                names += event.stretch.lines
+                held = set(event.stretch.lines)
+                for line in self.feeder.branches if self.feeder else ():
+                    names += line_names(None, line.from_bus, line.to_bus) if line.id in held else ()
+        return next((shelves[name] for name in names if name in shelves), None)
 
     def _enter(self, event: Event) -> Event:
         before = self.state.standing.get(event.alarm_id)
@@ -150,6 +160,11 @@ class AlarmBook:
         elif event.type != "disturbance":
             self.state.standing[event.alarm_id] = Standing(event, revision)
         return event
+
+
+def line_names(line: str | None, from_bus: str, to_bus: str) -> list[str]:
+    """Those under which it can be shelved."""
+    return [*filter(None, [line]), f"{from_bus}-{to_bus}", f"{to_bus}-{from_bus}"]
 
 
 def _fault(finding: Finding) -> Fault | None:

@@ -17,7 +17,7 @@ from edge_daemon.inputs.feeder_file import feeder_problems, read_feeder
 from edge_daemon.inputs.metering.meter_sources import AmiSource, MeterSource, meter_conflicts
 from edge_daemon.inputs.pmu.source import PmuSource
 from edge_daemon.outputs.broker.broker_settings import BrokerSettings
-from edge_daemon.outputs.broker.topics import site_problem
+from edge_daemon.outputs.broker.topics import ROOT, prefix_problem, site_problem
 from edge_daemon.outputs.web.settings import WebSettings
 from protocols.errors import InputError
 from protocols.file_options import DecimalMark, FileOptions
@@ -40,6 +40,11 @@ _EXAMPLES = {
 
 class MqttSettings(BrokerSettings, frozen=True, kw_only=True, forbid_unknown_fields=True):
     commands: bool = False
+    topic_prefix: str = ROOT
+
+    def problems(self) -> list[str]:
+        problem = prefix_problem(self.topic_prefix)
+        return super().problems() + ([f"topic_prefix: {problem}"] if problem else [])
 
 
 class Config(msgspec.Struct, frozen=True, kw_only=True, dict=True):

@@ -6,9 +6,11 @@ from typing import Literal
 import msgspec
 
 from edge_daemon.detect.findings import Candidate, Cause, EventType, Kind, Place, Position, Reason, Resolution
+from edge_daemon.text import safe_json
 
 SCHEMA = 1
 State = Literal["raised", "updated", "cleared"]
+Cut = tuple[str, ...] | msgspec.UnsetType  # the fields of a payload that were shortened; absent if none was
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -81,9 +83,10 @@ class Event(msgspec.Struct, frozen=True, kw_only=True):
     fault: Fault | None = None
     stretch: Stretch | None = None
     position: Position | None = None
+    cut: Cut = msgspec.UNSET
 
     def to_json(self) -> bytes:
-        return msgspec.json.encode(self)
+        return safe_json(msgspec.json.encode(self))
 
 
 def stamp(time_us: int) -> str:

@@ -2,7 +2,9 @@ asyncapi: 3.0.0
 info:
   title: linewatch
   version: "1"
-  description: What a linewatch daemon sends and receives. One daemon watches one site; many may share a broker.
+  description: >-
+    What a linewatch daemon sends and receives. One daemon watches one site; many may share a broker.
+    Its topic_prefix, if it has one, replaces linewatch in each address.
 defaultContentType: application/json
 
 channels:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from edge_daemon.cli.flags import login_options
+from edge_daemon.outputs.broker.topics import ROOT, Topics, prefix_problem, site_problem
 from edge_daemon.text import printable
 from protocols.errors import InputError
 
@@ -22,8 +23,10 @@ REDRAW_S = 0.25
 @click.argument("url")
 @click.option("--site", "sites", multiple=True, metavar="NAME", help="Only this site. May be repeated.")
 @click.option("--json", "as_json", is_flag=True, help="Each message as one line of JSON, with its topic.")
+@click.option("--topic-prefix", "prefix", default=ROOT, metavar="LEVELS", help="The sites' topic_prefix.")
+@click.option("--client-id", metavar="ID", help="For a broker that admits only known ones.")
 @login_options
-def command(url: str, sites: tuple[str, ...], as_json: bool, **login: Any) -> None:
+def command(url: str, sites: tuple[str, ...], as_json: bool, prefix: str = ROOT, **login: Any) -> None:
     """Show every site on a broker, standing alarms first.
 
     On a terminal it is a live screen; into a pipe or a file, one line for each piece of news.
@@ -33,29 +36,30 @@ def command(url: str, sites: tuple[str, ...], as_json: bool, **login: Any) -> No
         linewatch watch mqtt://127.0.0.1:1883
     """
     from edge_daemon.outputs.broker.mqtt import BrokerError, Subscriber
-    from edge_daemon.outputs.broker.topics import Topics, site_problem
 
+    if problem := prefix_problem(prefix):
+        raise InputError(f"--topic-prefix: {problem}")
     for site in sites:
         if problem := site_problem(site):
             raise InputError(f'--site "{site}": {problem}')
-    each = [Topics(site) for site in dict.fromkeys(sites) or ["+"]]
+    each = [Topics(site, prefix) for site in dict.fromkeys(sites) or ["+"]]
     subscriber = Subscriber(
         url, [topic for t in each for topic in (t.link, t.status, t.alarms, t.events)], **login
     )
     try:
         with contextlib.suppress(KeyboardInterrupt), subscriber:
             if sys.stdout.isatty() and not as_json and os.environ.get("TERM") != "dumb":
-                _show_screen(subscriber, url)
+                _show_screen(subscriber, url, prefix)
             else:
-                _print_lines(subscriber, url, as_json)
+                _print_lines(subscriber, url, prefix, as_json)
     except BrokerError as error:
         raise click.ClickException(printable(f"the broker at {url}: {error}")) from error
 
 
-def _print_lines(subscriber: "Subscriber", url: str, as_json: bool) -> None:
+def _print_lines(subscriber: "Subscriber", url: str, prefix: str, as_json: bool) -> None:
     from edge_daemon.watch.board import Board, Unreadable, json_line
 
-    board = Board()
+    board = Board(prefix=prefix)
     told = ""
     while True:
         news = f"No contact with {url}: {subscriber.problem}" if subscriber.problem else f"Watching {url}"
@@ -63,26 +67,30 @@ def _print_lines(subscriber: "Subscriber", url: str, as_json: bool) -> None:
             click.echo(printable(told := news), err=True)
         if lost := subscriber.dropped:
             subscriber.dropped -= lost
-            click.echo(f"Messages came faster than they could be printed: {lost} lost", err=True)
+            click.echo(
+                f"Messages were too large, or came faster than they could be printed: {lost} lost", err=True
+            )
         for line in board.notice_silence():
             click.echo(line)
         message = subscriber.get(REDRAW_S)
         if message is None or (as_json and not message.payload):
             continue
         try:
-            for line in [json_line(message.topic, message.payload)] if as_json else board.take(*message):
+            for line in (
+                [json_line(message.topic, message.payload, prefix)] if as_json else board.take(*message)
+            ):
                 click.echo(line)
         except Unreadable as error:
             click.echo(f"Skipped {error}", err=True)
 
 
-def _show_screen(subscriber: "Subscriber", url: str) -> None:
+def _show_screen(subscriber: "Subscriber", url: str, prefix: str) -> None:
     from rich.live import Live
 
     from edge_daemon.watch.board import Board, Unreadable
     from edge_daemon.watch.screen import draw
 
-    board = Board()
+    board = Board(prefix=prefix)
     skipped = None
     with Live(screen=True, auto_refresh=False) as live:
         while True:
@@ -93,8 +101,6 @@ def _show_screen(subscriber: "Subscriber", url: str) -> None:
                 except Unreadable as error:
                     skipped = f"Last message skipped: {error}"
             if subscriber.dropped:
-                skipped = (
-                    f"Messages came too fast, and {subscriber.dropped} were lost: start again to be sure"
-                )
+                skipped = f"{subscriber.dropped} messages were too fast or too large: start again to be sure"
             board.notice_silence()
             live.update(draw(board, live.console, url, subscriber.problem, skipped), refresh=True)

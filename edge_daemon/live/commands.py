@@ -1,23 +1,27 @@
 """An operator's commands: JSON in, the events that they cause and a reply out."""
 
 import difflib
+import hashlib
 import json
 import logging
-from typing import Annotated
+from collections import defaultdict
+from typing import Annotated, Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 import msgspec
 from msgspec.structs import replace
 
+from edge_daemon.alarms import line_names
 from edge_daemon.detect.findings import Finding
 from edge_daemon.detect.samples import US_PER_S
-from edge_daemon.events import SCHEMA, Action, Event, stamp
+from edge_daemon.events import SCHEMA, Action, Cut, Event, stamp
 from edge_daemon.pipeline import Pipeline
-from edge_daemon.text import printable
+from edge_daemon.text import clipped, listed, printable
 
 MAX_COMMAND_BYTES = 4096
 MAX_SHELF_S = 7 * 86400  # a forgotten shelf must end by itself; a week covers planned work
 MAX_REMEMBERED = 1024  # a broker repeats only what was in flight, a few tens of messages
+REMEMBERED_LETTERS = 100  # of each answer, as all are stored again with each command
 
 _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=200, pattern=r"\S")]
 log = logging.getLogger(__name__)
@@ -58,13 +62,35 @@ class Reply(msgspec.Struct, frozen=True, kw_only=True):
     ok: bool
     repeat: bool = False
     text: str
+    cut: Cut = msgspec.UNSET
 
 
 class _Envelope(msgspec.Struct):
     id: _Name
 
 
-_answered: WeakKeyDictionary[Pipeline, dict[Command, Reply]] = WeakKeyDictionary()
+class _Answer(NamedTuple):
+    at: str
+    ok: bool
+    text: str
+
+
+class _Answers(msgspec.Struct):
+    version: Literal[1] = 1
+    by_digest: dict[str, _Answer] = {}  # of the command; oldest first
+
+
+_answered: WeakKeyDictionary[Pipeline, _Answers] = WeakKeyDictionary()
+
+
+def save_answers(pipeline: Pipeline) -> bytes:
+    """What tells a repeated command. Store it together with what the commands did."""
+    return msgspec.json.encode(_answered.get(pipeline, _Answers()))
+
+
+def load_answers(pipeline: Pipeline, stored: bytes) -> None:
+    """Raises msgspec.DecodeError."""
+    _answered[pipeline] = msgspec.json.decode(stored, type=_Answers)
 
 
 def handle_command(
@@ -80,25 +106,27 @@ def handle_command(
     try:
         command = _decode(payload)
     except ValueError as error:
-        text = f"Not a command: {error}"
+        text = clipped(f"Not a command: {error}")
         log.warning("%s", printable(text))
         return [], msgspec.json.encode(Reply(id=_id_in(payload), at=stamp(now_us), ok=False, text=text))
 
-    answered = _answered.setdefault(pipeline, {})
-    if first := answered.get(command):
+    answered = _answered.setdefault(pipeline, _Answers()).by_digest
+    digest = hashlib.sha256(msgspec.json.encode(command)).hexdigest()[:20]
+    name = str(command.__struct_config__.tag)
+    reply = Reply(id=command.id, command=name, by=command.by, at=stamp(now_us), ok=True, text="")
+    if first := answered.get(digest):
         text = f"Not carried out again; a new command needs a new id. The first answer was: {first.text}"
-        return [], msgspec.json.encode(replace(first, repeat=True, text=text))
+        return [], msgspec.json.encode(replace(reply, at=first.at, ok=first.ok, repeat=True, text=text))
     try:
         events, text = _carry_out(pipeline, command, now_us)
         ok = True
     except ValueError as refusal:
         events, text, ok = [], str(refusal), False
-    name = str(command.__struct_config__.tag)
     log.info("%s", printable(f"{name} by {command.by}: {text}"))
-    answered[command] = Reply(id=command.id, command=name, by=command.by, at=stamp(now_us), ok=ok, text=text)
+    answered[digest] = _Answer(reply.at, ok, clipped(text, REMEMBERED_LETTERS))
     if len(answered) > MAX_REMEMBERED:
         del answered[next(iter(answered))]
-    return events, msgspec.json.encode(answered[command])
+    return events, msgspec.json.encode(replace(reply, ok=ok, text=clipped(text)))
 
 
 def _decode(payload: bytes) -> Command:
@@ -137,7 +165,10 @@ def _carry_out(pipeline: Pipeline, command: Command, now_us: int) -> tuple[list[
         case Shelve(target=target):
             _require_known(pipeline, target)
             until = stamp(now_us + command.duration_s * US_PER_S)
-            return book.shelve(target, replace(action, until=until)), f"{target} is shelved until {until}"
+            events = book.shelve(target, replace(action, until=until))
+            return events, ". ".join(
+                [f"{target} is shelved until {until}", *_hidden(pipeline, target, events)]
+            )
         case Unshelve(target=target):
             if target not in book.state.shelves:
                 raise ValueError(
@@ -152,7 +183,7 @@ def _require_known(pipeline: Pipeline, target: str) -> None:
     """A mistyped line would be shelved in vain, and its planned outage would wake somebody."""
     known = ["*", *pipeline.book.state.standing]
     for line in pipeline.feeder.branches if pipeline.feeder else ():
-        known += [line.id, f"{line.from_bus}-{line.to_bus}", f"{line.to_bus}-{line.from_bus}"]
+        known += line_names(line.id, line.from_bus, line.to_bus)
     buses = set() if pipeline.feeder else {channel.bus for channel in pipeline.view().channels}
     joins_two = any(target.startswith(f"{bus}-") and target[len(bus) + 1 :] in buses for bus in buses)
     if target not in known and not joins_two:
@@ -160,6 +191,39 @@ def _require_known(pipeline: Pipeline, target: str) -> None:
         raise ValueError(
             f"{target} is neither a standing alarm_id, a known line (its id, or FROM-TO) nor *{hint}"
         )
+
+
+def _hidden(pipeline: Pipeline, target: str, events: list[Event]) -> list[str]:
+    """What a shelf covers beyond its target."""
+    said = []
+    if alarms := [event.alarm_id for event in events if event.alarm_id != target]:
+        said.append(f"It now covers the alarm {listed(alarms)}")
+    if others := _lines_alike(pipeline, target):
+        said.append(
+            f"It covers any outage whose stretch holds {target}, so it may hide one on a line with no "
+            f"measured bus between them: {listed(others, 20)}"
+        )
+    return said
+
+
+def _lines_alike(pipeline: Pipeline, target: str) -> list[str]:
+    """Those that are joined to the line `target` through buses that nothing measures, nearest first."""
+    branches = pipeline.feeder.branches if pipeline.feeder else ()
+    reached = [line for line in branches if target in line_names(line.id, line.from_bus, line.to_bus)]
+    if not reached:
+        return []
+    named, measured = len(reached), {channel.bus for channel in pipeline.view().channels}
+    at_bus = defaultdict(list)
+    for line in branches:
+        for bus in {line.from_bus, line.to_bus} - measured if line.closed else ():
+            at_bus[bus].append(line)
+    ids = dict.fromkeys(line.id for line in reached)
+    for line in reached:  # it grows meanwhile
+        for other in (*at_bus.pop(line.from_bus, ()), *at_bus.pop(line.to_bus, ())):
+            if other.id not in ids:
+                ids[other.id] = None
+                reached.append(other)
+    return list(ids)[named:]
 
 
 def _relearn(pipeline: Pipeline, command: Relearn, action: Action, now_us: int) -> list[Event]:

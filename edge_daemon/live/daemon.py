@@ -21,7 +21,8 @@ from edge_daemon.inputs.metering.meters import MeterInputs
 from edge_daemon.inputs.pmu.inputs import PmuInputs
 from edge_daemon.live.baseline import BaselineKeeper
 from edge_daemon.live.clocks import CarriedClock
-from edge_daemon.live.commands import handle_command
+from edge_daemon.live.commands import handle_command, load_answers, save_answers
+from edge_daemon.live.leftovers import Leftovers
 from edge_daemon.live.notify import Notifier
 from edge_daemon.live.overload import Shedder
 from edge_daemon.live.pace import poll_times
@@ -36,14 +37,17 @@ from edge_daemon.outputs.broker.topics import Topics
 from edge_daemon.outputs.web.server import WebServer
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.state.folder import StateFolder, write_atomically
+from edge_daemon.text import clipped
 from edge_daemon.view import SiteView
 from protocols.errors import InputError
 
 POLL_S = 0.05  # the longest that a command, a meter read or an order to stop waits; but see `pace`
 TICK_S = 1.0
+MESSAGES_S = 0.02  # of each turn, at most, so that a burst of them can't hold up the PMUs
 REMEMBER_S = 60.0  # a passing trouble shows in status for this long
 RECENT_EVENTS = 100
-_INCIDENTS, _SOURCES = "incidents", "sources"  # what the outbox keeps in step with the events
+# What the outbox keeps in step with the events.
+_INCIDENTS, _SOURCES, _ANSWERS = "incidents", "sources", "answers"
 _DETECTOR = "the detector"
 _OUTBOX_GONE = (
     "the outbox is missing or empty beside a stored baseline; any events and standing alarms that it held "
@@ -59,7 +63,7 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.web = WebServer(config.web)
-        self._topics = Topics(config.site)
+        self._topics = Topics(config.site, config.mqtt.topic_prefix)
         self._feeder = config.read_feeder()
         if self._feeder:
             preload_scipy()
@@ -88,6 +92,9 @@ class Daemon:
             if self._outbox.began_empty and self._pipeline.baseline_revision:
                 self._folder.notices.append(_OUTBOX_GONE)
             self._restore_incidents()
+            if answers := self._outbox.kept.get(_ANSWERS):
+                with self._supervised("recalling the commands"):
+                    load_answers(self._pipeline, answers)
             self._recorder = Recorder(config, self._feeder, self._folder, self._writer)
             stack.callback(self._recorder.close)
             wanted = [topics.commands] * config.mqtt.commands + [topics.reads] * self._takes_reads
@@ -121,12 +128,7 @@ class Daemon:
         with self._supervised("the recorder"):
             self._recorder.tend(self._pipeline, self._pmus.config_frames, time.monotonic())
         self._take_samples()
-        for message in self._publisher.drain():
-            with self._supervised("a message from the broker"):
-                if message.topic == self._topics.commands and self.config.mqtt.commands:
-                    self._obey(message.payload, message.retained)
-                elif message.topic == self._topics.reads and self._takes_reads:
-                    self._meters.offer_json(message.payload)
+        self._take_messages()
         self._take_reads()
         if time.monotonic() >= self._tick_s:
             self._tick_s = time.monotonic() + TICK_S
@@ -142,7 +144,7 @@ class Daemon:
     def _new_pipeline(self) -> Pipeline:
         config = self.config
         pipeline = Pipeline(config.site, config.settings, self._feeder, next_seq=self._outbox.next_seq)
-        pipeline.expect_pmus = bool(config.pmu)
+        pipeline.expect_pmus, pipeline.book.feeder = bool(config.pmu), self._feeder
         return pipeline
 
     def _restore_incidents(self) -> None:
@@ -162,9 +164,8 @@ class Daemon:
         before = msgspec.json.decode(self._outbox.kept.get(_SOURCES, b"[]"), type=list[str])
         alarmed = {e.source for e in self._pipeline.book.standing if e.type == "input"}
         self._silence = SilenceWatch(name for name in names if name in alarmed)
-        now_us = self._data_clock.now_us()
-        gone = [name for name in before if name not in names]
-        events = [event for name in gone for event in self._pipeline.report_input(name, None, now_us)]
+        self._leftovers = Leftovers(self._pipeline, set(before) - set(names), names)
+        events = self._leftovers.of_sources(self._data_clock.now_us())
         if before != names:
             self._outbox.add(
                 events, {_INCIDENTS: self._pipeline.save_incidents(), _SOURCES: msgspec.json.encode(names)}
@@ -216,17 +217,31 @@ class Daemon:
                 self._recorder.add_reads(reads)
                 self._found(self._pipeline.feed_meters(reads))
 
-    def _obey(self, payload: bytes, retained: bool) -> None:
-        was_learning, shelves = self._pipeline.view().learning, dict(self._pipeline.book.state.shelves)
-        events, reply = handle_command(self._pipeline, payload, retained=retained, now_us=self._desk_now_us())
-        if reply is None:
-            return
-        reshelved = self._pipeline.book.state.shelves != shelves  # ahead of switching, it makes no event
-        self._desk_clock_is_held |= reshelved
-        if events or reshelved:
-            self._emit(events, changed=True)
-        self._publisher.reply(reply)
-        if self._pipeline.view().learning and not was_learning:
+    def _take_messages(self) -> None:
+        """All that their commands do is stored in one transaction, and only then answered."""
+        until_s, obeyed = time.monotonic() + MESSAGES_S, []
+        while time.monotonic() < until_s and (message := self._publisher.take()):
+            with self._supervised("a message from the broker"):
+                if message.topic == self._topics.commands and self.config.mqtt.commands:
+                    obeyed.append(self._obey(message.payload, message.retained))
+                elif message.topic == self._topics.reads and self._takes_reads:
+                    self._meters.offer_json(message.payload)
+        if replies := [reply for _, reply in obeyed if reply]:
+            with self._supervised("answering commands"):
+                self._answer([event for events, _ in obeyed for event in events], replies)
+
+    def _obey(self, payload: bytes, retained: bool) -> tuple[list[Event], bytes | None]:
+        shelves = dict(self._pipeline.book.state.shelves)
+        result = handle_command(self._pipeline, payload, retained=retained, now_us=self._desk_now_us())
+        self._desk_clock_is_held |= self._pipeline.book.state.shelves != shelves
+        return result
+
+    def _answer(self, events: list[Event], replies: list[bytes]) -> None:
+        if (answers := save_answers(self._pipeline)) != self._outbox.kept.get(_ANSWERS):
+            self._emit(events, changed=True, kept={_ANSWERS: answers})
+        for reply in replies:
+            self._publisher.reply(reply)
+        if any(event.type == "disturbance" for event in events):  # the record of an order to relearn
             self._baseline.save(self._pipeline, time.monotonic())  # or a restart would bring the old one back
             self._baseline.feeder_changed()
             self._recorder.restart()
@@ -246,9 +261,11 @@ class Daemon:
             if any(event.type == "outage" for event in events):
                 self._baseline.feeder_changed()
 
-    def _emit(self, events: Sequence[Event], *, changed: bool = False) -> None:
+    def _emit(
+        self, events: Sequence[Event], *, changed: bool = False, kept: dict[str, bytes] | None = None
+    ) -> None:
         """`changed` says that the book has, whatever the events are."""
-        kept = {}
+        kept = kept or {}
         if changed or any(event.type != "disturbance" for event in events):
             with self._supervised("saving the standing alarms"):
                 kept[_INCIDENTS] = self._pipeline.save_incidents()
@@ -272,6 +289,7 @@ class Daemon:
             events = [
                 event for name, problem in news for event in pipeline.report_input(name, problem, now_us)
             ]
+            events += self._leftovers.of_buses(healths, now_s - self._began_s, now_us)
             shelves = len(pipeline.book.state.shelves)
             events += pipeline.book.expire_shelves(self._desk_now_us())
             if events or len(pipeline.book.state.shelves) != shelves:
@@ -289,9 +307,11 @@ class Daemon:
         outbox, publisher = self._outbox, self._publisher
         if publisher.missed > self._missed:
             self._missed = publisher.missed
-            self._trouble("messages", "messages from the broker came too fast, and some were dropped")
+            self._trouble(
+                "messages", "messages from the broker came too fast or were too large, and some were dropped"
+            )
         problems = [
-            *publisher.refusals.copy().values(),
+            *publisher.refusals.values(),
             self._folder.problem(),
             outbox.disk_problem,
             "the outbox is full, and has dropped events" if outbox.overflowing else None,
@@ -299,7 +319,7 @@ class Daemon:
             *(text for text, until_s in self._troubles.values() if time.monotonic() < until_s),
             *(event.text for event in self._pipeline.book.standing if event.type == "input"),
         ]
-        found = list(dict.fromkeys(filter(None, problems)))
+        found = list(dict.fromkeys(map(clipped, filter(None, problems))))
         if len(found) > MAX_PROBLEMS:
             found[MAX_PROBLEMS:] = [f"and {len(found) - MAX_PROBLEMS} more"]
         return found
@@ -307,7 +327,8 @@ class Daemon:
     def _show(self) -> None:
         seen, link_problem = self._pipeline.view(), self._publisher.link_problem
         problems = tuple(filter(None, (link_problem, *self._problems())))
-        seen = dataclasses.replace(seen, warnings=(*self._folder.notices, *seen.warnings))
+        warnings = (*self._folder.notices, *self._publisher.warnings, *seen.warnings)
+        seen = dataclasses.replace(seen, warnings=tuple(map(clipped, warnings)))
         view = SiteView(
             site=self.config.site,
             state=state_of(problems, seen),

@@ -14,6 +14,7 @@ from protocols.text_files import read_text
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 MAX_PASSWORD_BYTES = 65535  # MQTT's own limit
+MAX_NAME_LENGTH = 16_000  # of a client id or a user: MQTT's own limit, at four bytes a character
 MAX_PEM_BYTES = 1_000_000  # Debian's whole bundle of authorities is a fifth of this
 PASSWORD_CREDENTIAL = "mqtt-password"  # the name under which systemd may hand over the password
 
@@ -36,9 +37,14 @@ class BrokerSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     ca_file: Path | None = None  # None trusts the system's authorities
     cert_file: Path | None = None
     key_file: Path | None = None  # None if `cert_file` holds the key too
+    client_id: str | None = None  # None takes a random one
 
     def problems(self) -> list[str]:
-        problems = []
+        problems = [
+            f"{key}: give 1 to {MAX_NAME_LENGTH} characters, and no control character"
+            for key, name in (("client_id", self.client_id), ("username", self.username or None))
+            if name is not None and not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable())
+        ]
         for step in (self.address, self.password, self.tls_context):
             try:
                 step()

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 
 from edge_daemon.events import Event
+from edge_daemon.outputs.broker.fitting import MAX_PAYLOAD_BYTES, fit
 from edge_daemon.outputs.broker.outbox_file import OutboxFile, read_contents
 from edge_daemon.state.folder import StateFolder
 
@@ -32,23 +33,25 @@ class _Ledger(msgspec.Struct):
 class _Head(msgspec.Struct):
     type: str
     state: str
+    alarm_id: str = ""
 
 
 class _Entry(NamedTuple):
     payload: bytes
     type: str
     worth: int
+    alarm_id: str
 
 
 def _entry(payload: bytes) -> _Entry:
     """An outage's update goes before its raising or clearing: each event carries every field."""
     head = msgspec.json.decode(payload, type=_Head)
     worth = {"disturbance": 0, "input": 1}.get(head.type, 2 if head.state == "updated" else 3)
-    return _Entry(payload, head.type, worth)
+    return _Entry(payload, head.type, worth, head.alarm_id)
 
 
 class Outbox:
-    """`first` and `acknowledge` are for the publisher's thread; the rest is for one other."""
+    """`first`, `heads` and `acknowledge` are for the publisher's thread; the rest is for one other."""
 
     def __init__(self, folder: StateFolder, site: str, max_bytes: int) -> None:
         """InputError if a newer linewatch wrote the file."""
@@ -76,6 +79,9 @@ class Outbox:
     def __len__(self) -> int:
         return len(self._entries)
 
+    def __contains__(self, seq: object) -> bool:
+        return seq in self._entries
+
     @property
     def next_seq(self) -> int:
         return self._ledger.next_seq
@@ -91,7 +97,8 @@ class Outbox:
         with self._lock:
             for event in events:
                 self._ledger.next_seq = event.seq + 1
-                self._unsaved[event.seq] = event.to_json()
+                payload = event.to_json()
+                self._unsaved[event.seq] = fit(payload, min(MAX_PAYLOAD_BYTES, self._max_bytes)) or payload
                 self._hold(event.seq, self._unsaved[event.seq])
             while self._bytes > self._max_bytes and len(self._entries) > 1:
                 self._drop_least()
@@ -100,6 +107,13 @@ class Outbox:
     def first(self) -> tuple[int, bytes] | None:
         with self._lock:
             return next(((seq, entry.payload) for seq, entry in self._entries.items()), None)
+
+    def heads(self) -> list[tuple[int, bytes]]:
+        """The first event of each alarm, outages first: those that may pass one that is stuck."""
+        with self._lock:
+            seqs = {entry.alarm_id: seq for seq, entry in reversed(self._entries.items())}.values()
+            in_order = sorted(seqs, key=lambda seq: (self._entries[seq].type != "outage", seq))
+            return [(seq, self._entries[seq].payload) for seq in in_order]
 
     def acknowledge(self, seq: int) -> None:
         """The file follows at the next `sync`; a crash before that sends the event again, with its id."""
@@ -137,7 +151,7 @@ class Outbox:
             self._ledger, self._dirty = ledger, bool(self._unusable)
         self.kept = contents.kept
         for seq, payload in contents.events.items():
-            self._hold(seq, payload)
+            self._hold(seq, fit(payload, MAX_PAYLOAD_BYTES) or payload)
             self._ledger.next_seq = max(self._ledger.next_seq, seq + 1)
 
     def _hold(self, seq: int, payload: bytes) -> None:

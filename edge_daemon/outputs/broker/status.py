@@ -7,7 +7,10 @@ from typing import Literal, Protocol
 
 import msgspec
 
-from edge_daemon.events import SCHEMA, Event, stamp
+from edge_daemon.events import SCHEMA, Cut, Event, stamp
+from edge_daemon.outputs.broker.fitting import MAX_PAYLOAD_BYTES
+from edge_daemon.outputs.broker.greeting import Terms
+from edge_daemon.outputs.broker.packets import Limits
 from edge_daemon.view import PipelineView, SiteView
 
 HEARTBEAT_S = 30.0  # between statuses when nothing changes
@@ -28,6 +31,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     outbox_depth: int
     outbox_dropped: dict[str, int]  # by type of event
     shed_samples: int
+    cut: Cut = msgspec.UNSET
 
     @property
     def news(self) -> tuple[object, ...]:
@@ -41,6 +45,22 @@ def offline_payload(site: str) -> bytes:
 
 def alarms_payload(standing: Sequence[Event]) -> bytes:
     return msgspec.json.encode({"alarms": standing})
+
+
+def shortcomings(terms: Terms, limits: Limits) -> list[str]:
+    """What a broker can't do, and what follows from it."""
+    size_bytes = limits.packet_bytes
+    lacks = (
+        (not terms.mqtt5, "speaks only MQTT 3.1.1, so an event that it denies is lost unseen"),
+        (not limits.qos, "takes only QoS 0, so an event that it denies or can't pass on is lost unseen"),
+        (not limits.retain, "retains nothing, so a new subscriber waits for the next status and alarms"),
+        (not terms.will, "takes no will, so it won't say offline if this box dies"),
+        (
+            size_bytes < MAX_PAYLOAD_BYTES,
+            f"takes no packet over {size_bytes:,} bytes, so longer ones are cut",
+        ),
+    )
+    return [f"the broker {words}" for holds, words in lacks if holds]
 
 
 def state_of(problems: Sequence[str], pipeline: PipelineView) -> State:
@@ -75,6 +95,7 @@ class Announcer:
             outbox_depth=view.outbox_depth,
             outbox_dropped=dropped,
             shed_samples=view.shed_samples,
+            cut=("warnings",) if len(view.pipeline.warnings) > MAX_PROBLEMS else msgspec.UNSET,
         )
         if status.news != self._news or time.monotonic() - self._published_s >= HEARTBEAT_S:
             self._news, self._published_s = status.news, time.monotonic()

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 ROOT = "linewatch"
 MAX_SITE_LENGTH = 64
+MAX_PREFIX_LENGTH = 128
 
 
 @dataclass(frozen=True)
 class Topics:
     site: str
+    prefix: str = ROOT
 
     @property
     def events(self) -> str:
@@ -46,13 +48,22 @@ class Topics:
         return self._topic("link")
 
     def _topic(self, leaf: str) -> str:
-        return f"{ROOT}/{self.site}/{leaf}"
+        return f"{self.prefix}/{self.site}/{leaf}"
 
 
-def split_topic(topic: str) -> tuple[str, str] | None:
+def split_topic(topic: str, prefix: str = ROOT) -> tuple[str, str] | None:
     """The site and the last level, such as `events`; None if the topic is not one of ours."""
-    levels = topic.split("/")
-    return (levels[1], levels[2]) if len(levels) == 3 and levels[0] == ROOT else None
+    levels = topic.rsplit("/", 2)
+    return (levels[1], levels[2]) if len(levels) == 3 and levels[0] == prefix else None
+
+
+def prefix_problem(prefix: str) -> str | None:
+    """Why `prefix` can't be the first levels of a topic, if it can't."""
+    if len(prefix) > MAX_PREFIX_LENGTH or prefix.startswith("$") or not all(prefix.split("/")):
+        return (
+            f'give up to {MAX_PREFIX_LENGTH} characters, as in "grid/north": no empty level, and no $ first'
+        )
+    return next(filter(None, map(site_problem, prefix.split("/"))), None)
 
 
 def site_problem(site: str) -> str | None:

@@ -150,11 +150,11 @@ def test_a_message_sent_to_be_retained_is_marked_so_even_when_it_arrives_live(br
 
 @mosquitto
 def test_a_flood_of_incoming_messages_is_bounded_and_counted(broker, outbox, monkeypatch):
-    monkeypatch.setattr(publisher_module, "MAX_INCOMING_BYTES", 25)
+    monkeypatch.setattr(publisher_module, "MAX_INCOMING_BYTES", 2500)
     with Listener(broker.url) as listener, publishing(outbox, broker.url, [TOPICS.reads]) as publisher:
         listener.wait_for("status")
         for _ in range(5):
-            listener.publish(TOPICS.reads, bytes(10))
+            listener.publish(TOPICS.reads, bytes(1000))
         wait_until(lambda: publisher.missed == 3)
         assert len(publisher.drain()) == 2
 
@@ -194,7 +194,7 @@ def test_it_falls_back_to_mqtt_3_1_1_for_a_broker_that_lacks_5(outbox, caplog):
 
 @mosquitto
 def test_a_slow_answer_is_no_reason_to_give_up_mqtt_5(broker, monkeypatch):
-    monkeypatch.setattr("edge_daemon.outputs.broker.mqtt.PROMPT_ANSWER_S", 0)
+    monkeypatch.setattr("edge_daemon.outputs.broker.connection.PROMPT_ANSWER_S", 0)
     with contextlib.closing(Connection.open(BrokerSettings(url=broker.url), new_client_id())) as connection:
         assert connection.mqtt5
 
