@@ -43,6 +43,10 @@ class Mosquitto:
         self.process = None
         self.log = folder / f"mosquitto-{self.port}.log"
         self._conf = folder / f"mosquitto-{self.port}.conf"
+        self.configure(options)
+
+    def configure(self, options):
+        """For the next `start` or `reload`."""
         lines = [f"user {getpass.getuser()}", "set_tcp_nodelay true", f"listener {self.port} 127.0.0.1"]
         self._conf.write_text("\n".join([*lines, *options, ""]))
 

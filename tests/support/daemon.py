@@ -1,6 +1,7 @@
 """`linewatch run` as a process, and configurations for it."""
 
 import json
+import multiprocessing
 import os
 import re
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import threading
 
+from edge_daemon.cli import main
 from tests.support.broker import DEADLINE_S, wait_until
 
 SITE = "elm-street"
@@ -49,8 +51,7 @@ class DaemonProcess:
 
     def start(self):
         self._first_line = len(self._lines)
-        command = [sys.executable, "-m", "edge_daemon", "run", self.config]
-        self.process = subprocess.Popen(command, env=self._env, stderr=subprocess.PIPE, text=True)
+        self.process = self._spawn()
         self._reader = threading.Thread(target=self._read, args=(self.process.stderr,), daemon=True)
         self._reader.start()
 
@@ -89,7 +90,47 @@ class DaemonProcess:
         if failure:
             print(self.log, file=sys.stderr)
 
+    def _spawn(self):
+        command = [sys.executable, "-m", "edge_daemon", "run", self.config]
+        return subprocess.Popen(command, env=self._env, stderr=subprocess.PIPE, text=True)
+
     def _read(self, stream):
         with stream:
             for line in stream:
                 self._lines.append(line)
+
+
+class ForkedDaemon(DaemonProcess):
+    """Forked from a server that has done the imports, which are most of what a start costs."""
+
+    def _spawn(self):
+        return _Fork(self.config)
+
+
+class _Fork:
+    """As much of `Popen` as `DaemonProcess` uses."""
+
+    def __init__(self, config):
+        context = multiprocessing.get_context("forkserver")
+        heavy = ["edge_daemon.live.daemon", "scipy.linalg", "scipy.sparse.linalg"]
+        context.set_forkserver_preload([__name__, "tests.support.faults", *heavy])
+        ours, theirs = context.Pipe(duplex=False)
+        with ours, theirs:
+            self._process = context.Process(target=_run, args=(str(config), theirs), daemon=True)
+            self._process.start()
+            self.stderr = os.fdopen(os.dup(ours.fileno()))
+        self.pid, self.kill = self._process.pid, self._process.kill
+
+    def send_signal(self, number):
+        if self._process.is_alive():
+            os.kill(self.pid, number)
+
+    def wait(self, timeout_s):
+        self._process.join(timeout_s)
+        return self._process.exitcode
+
+
+def _run(config, log):
+    os.dup2(log.fileno(), 2)
+    sys.argv = ["linewatch", "run", config]
+    main()

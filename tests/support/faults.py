@@ -6,6 +6,7 @@ import json
 import random
 import re
 import select
+import signal
 import socket
 import threading
 import time
@@ -19,13 +20,26 @@ from replay.events import Outage
 from replay.pmu_server import PmuServer
 from replay.scenario import Scenario
 from replay.simulation import Simulation
-from tests.support.broker import Mosquitto, wait_until
-from tests.support.daemon import DaemonProcess, write_config
+from tests.support.broker import Mosquitto, free_port, wait_until
+from tests.support.daemon import ForkedDaemon, write_config
 from tests.support.outbox import file_size_limit, open_outbox
 
 SPEED = 20
-LEARN_S, FIRST_OUTAGE_S, OUTAGE_EVERY_S, OUTAGES = 30, 100, 80, 1000
-FAULTS_A_ROUND = 4  # they overlap; then all is mended, and one more outage event must get through
+LEARN_S, FIRST_OUTAGE_S, OUTAGE_EVERY_S, OUTAGES = 30, 100, 60, 2000
+FAULTS_A_ROUND = (
+    6  # they overlap; then all but a broker's limits is mended, and an outage event must get through
+)
+LONGEST_GAP_S = 0.4  # between two of them
+QOS_0, RESTART, STALL, DENIAL = "maximum QoS 0", "broker restart", "broker stall", "broker denies events"
+LIMITS = {
+    "packets of 900 bytes": "max_packet_size 900",
+    "Receive Maximum 1": "max_inflight_messages 1",
+    "no retain": "retain_available false",
+    "server keep-alive": "max_keepalive 10",
+    QOS_0: "max_qos 0",
+}
+# A broker can't be stalled or reloaded while it is down; and at QoS 0, what it denies or drops is lost.
+CLASHES = ({RESTART, STALL}, {RESTART, DENIAL}, {QOS_0, DENIAL}, {QOS_0, RESTART})
 
 
 class Link:
@@ -33,7 +47,7 @@ class Link:
 
     def __init__(self, port):
         self.cut, self.damage = False, None
-        self._port, self._closing = port, False
+        self._port, self._closing, self._peers = port, False, {}
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._thread = threading.Thread(target=self._relay, daemon=True)
@@ -44,8 +58,11 @@ class Link:
         self._thread.join()
         self._listener.close()
 
+    def await_cut(self):
+        wait_until(lambda: not self._peers)
+
     def _relay(self):
-        peers = {}
+        peers = self._peers
 
         def hang_up(end):
             other = peers.pop(end)
@@ -79,15 +96,21 @@ class ControlRoom:
 
     def __init__(self, port):
         self.events, self.retained = [], {}
-        subscribed = threading.Event()
+        self._subscribed = subscribed = threading.Event()
         self._client = client = Client(CallbackAPIVersion.VERSION2, "control-room", clean_session=False)
         client.reconnect_delay_set(0.1, 0.2)
         client.on_connect = lambda *_: client.subscribe("linewatch/#", 1)
         client.on_subscribe = lambda *_: subscribed.set()
         client.on_message = lambda _client, _user, message: self._hear(message)
-        client.connect("127.0.0.1", port)
+        client.connect("127.0.0.1", port, keepalive=10)
         client.loop_start()
         wait_until(subscribed.is_set)
+
+    def catch_up(self):
+        """Until it has all that the broker had for it."""
+        self._subscribed.clear()
+        self._client.subscribe("linewatch/#", 1)
+        wait_until(self._subscribed.is_set)
 
     def outage_ids(self):
         return {event["id"] for event in self.events if event["type"] == "outage"}
@@ -104,14 +127,41 @@ class ControlRoom:
             self.retained[leaf] = payload
 
 
+class Broker(Mosquitto):
+    """Keeps its messages through a restart. The daemon has a port of its own, for the limit on QoS."""
+
+    def __init__(self, folder):
+        self.site_port, self.limits = free_port(), []
+        self._folder, self._acl = folder, folder / "acl"
+        self._acl.write_text("topic readwrite #\n")
+        super().__init__(folder)
+
+    def start(self):
+        lasting = ["persistence true", f"persistence_location {self._folder}/", "queue_qos0_messages true"]
+        site = [f"listener {self.site_port} 127.0.0.1", *(LIMITS[name] for name in self.limits)]
+        self.configure(["allow_anonymous true", f"acl_file {self._acl}", *lasting, *site])
+        super().start()
+        wait_until(lambda: self.log.read_text().count(" running") == self.log.read_text().count(" starting"))
+
+    def allow(self, events):
+        """Only writing is ever denied, or the control room would miss what is queued for it."""
+        leaves = ["status", "alarms", *["events"] * events]
+        draft = self._acl.with_suffix(".new")
+        draft.write_text("topic read #\n" + "".join(f"topic write linewatch/+/{leaf}\n" for leaf in leaves))
+        draft.replace(self._acl)
+        self.reload()
+
+
 class Faults:
     """Each fault is a context manager, and lasts as long as it does."""
 
-    def __init__(self, daemon, broker, pmu_link, broker_link, small_disk):
-        self._daemon, self._broker = daemon, broker
+    def __init__(self, daemon, broker, room, pmu_link, broker_link, small_disk):
+        self._daemon, self._broker, self._room, self._broker_link = daemon, broker, room, broker_link
         self._small_disk = small_disk
         self.passing = {
-            "broker restart": self._broker_down,
+            RESTART: self._broker_down,
+            STALL: self._stalled,
+            DENIAL: self._denying,
             "broker link cut": lambda: self._set(broker_link, "cut", True),
             "broker link silent": lambda: self._silent(broker_link),
             "PMU link cut": lambda: self._set(pmu_link, "cut", True),
@@ -120,6 +170,14 @@ class Faults:
         }
         if small_disk:
             self.passing["full disk"] = self._full_disk
+
+    def limit(self, names):
+        if names != self._broker.limits:
+            with self._set(self._broker_link, "cut", True):
+                self._broker_link.await_cut()
+                self._room.catch_up()
+                with self._broker_down():
+                    self._broker.limits = names
 
     def kill(self):
         self._daemon.kill()
@@ -136,6 +194,20 @@ class Faults:
         self._broker.stop()
         yield
         self._broker.start()
+
+    @contextlib.contextmanager
+    def _stalled(self):
+        self._broker.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._broker.process.send_signal(signal.SIGCONT)
+
+    @contextlib.contextmanager
+    def _denying(self):
+        self._broker.allow(events=False)
+        yield
+        self._broker.allow(events=True)
 
     @contextlib.contextmanager
     def _set(self, link, name, value):
@@ -167,6 +239,20 @@ class Faults:
         return chunk[:at] + bytes([chunk[at] ^ 0x55]) + chunk[at + 1 :]
 
 
+def rounds(names, rng):
+    """Without end. Each name is dealt once before any is dealt again."""
+    deck = []
+    while True:
+        hand = []
+        deck += rng.sample(names, len(names)) if len(deck) < FAULTS_A_ROUND else []
+        for name in list(deck):
+            fits = name not in hand and not any(clash <= {name, *hand} for clash in CLASHES)
+            if fits and len(hand) < FAULTS_A_ROUND:
+                hand.append(name)
+                deck.remove(name)
+        yield hand
+
+
 def run_faults(folder, count, seed, small_disk=None):
     """Returns what was done and heard, as counts. `small_disk` is a file system that it may fill."""
     rng, lines = random.Random(seed), itertools.cycle(["3-4", "2-6"])
@@ -177,41 +263,38 @@ def run_faults(folder, count, seed, small_disk=None):
     simulation = Simulation(Scenario("loop8", duration_s, outages, closed="all", rate_hz=30, seed=seed))
     write_feeder(simulation.feeder, folder / "lines.csv")
     state, done = (small_disk or folder) / "state", Counter()
-    options = ["allow_anonymous true", "persistence true", f"persistence_location {folder}/"]
     with contextlib.ExitStack() as stack:
-        broker = stack.enter_context(Mosquitto(folder, options))
+        broker = stack.enter_context(Broker(folder))
         room = stack.enter_context(contextlib.closing(ControlRoom(broker.port)))
         server = stack.enter_context(PmuServer(simulation.samples(), speed=SPEED))
         pmu_link = stack.enter_context(contextlib.closing(Link(urlsplit(server.urls[0]).port)))
-        broker_link = stack.enter_context(contextlib.closing(Link(broker.port)))
+        broker_link = stack.enter_context(contextlib.closing(Link(broker.site_port)))
         pmu = server.tables[0] | {"url": f"tcp://127.0.0.1:{pmu_link.port}"}
         keys = {"state_dir": state, "feeder": "lines.csv", "learn_s": LEARN_S, "records_mb": 5}
         config = write_config(folder, f"mqtt://127.0.0.1:{broker_link.port}", pmu=[pmu], **keys)
-        daemon = stack.enter_context(DaemonProcess(config))
-        faults = Faults(daemon, broker, pmu_link, broker_link, small_disk)
+        daemon = stack.enter_context(ForkedDaemon(config))
+        faults = Faults(daemon, broker, room, pmu_link, broker_link, small_disk)
 
         def await_outage_event():
             before = room.outage_ids()
             wait_until(lambda: room.outage_ids() - before, lambda: f"an outage event after {dict(done)}")
 
         await_outage_event()
-        deck = []
+        hands = rounds([*faults.passing, *LIMITS, *["kill -9"] * 2], rng)
         while done.total() < count:
+            hand = next(hands)
+            faults.limit([name for name in hand if name in LIMITS])
             with contextlib.ExitStack() as standing:
-                names = set()
-                for _ in range(FAULTS_A_ROUND):
-                    deck = deck or rng.sample([*faults.passing, *["kill -9"] * 4], len(faults.passing) + 4)
-                    if (name := deck.pop()) in names:
-                        continue
+                for name in hand:
                     if name == "kill -9":
                         faults.kill()
-                    else:
-                        names.add(name)
+                    elif name not in LIMITS:
                         standing.enter_context(faults.passing[name]())
-                    done[name] += 1
-                    time.sleep(rng.uniform(0, 2))  # the fault's moment, not a wait for anything
+                    time.sleep(rng.uniform(0, LONGEST_GAP_S))  # the fault's moment, not a wait for anything
+            done.update(hand)
             await_outage_event()
-            if not done["no write possible"] or rng.random() < 0.25:
+            if not done["no write possible"] or rng.random() < 0.1:
+                faults.limit([])  # a short status might leave the problem out
                 done["no write possible"] += 1
                 with faults.no_writes():
                     await_outage_event()
@@ -228,20 +311,28 @@ def run_faults(folder, count, seed, small_disk=None):
         daemon.stop()
     events = check_heard(room.events, daemon.log)
     assert "Traceback" not in daemon.log, daemon.log
+    assert "3.1.1" not in daemon.log, daemon.log
     assert not list(state.glob("*set-aside*")), daemon.log
     heard = {
         "events": len(events),
         "outage events": len(room.outage_ids()),
+        "cut": sum("cut" in event for event in events),
         "repeats": len(room.events) - len(events),
     }
     return dict(done), heard
+
+
+def _alike(one, other):
+    """Brokers with different limits may have had it cut differently."""
+    cut = {"cut", *one.get("cut", ()), *other.get("cut", ())}
+    return all(one.get(key) == other.get(key) for key in {*one, *other} - cut)
 
 
 def check_heard(heard, log):
     """Returns the events without their repeats."""
     first = {}
     for event in heard:
-        assert first.setdefault(event["seq"], event) == event, f"seq {event['seq']} was used twice"
+        assert _alike(first.setdefault(event["seq"], event), event), f"seq {event['seq']} was used twice"
     assert list(first) == list(range(1, len(first) + 1)), (
         f"events were lost, or came out of order: {list(first)}"
     )
@@ -249,7 +340,8 @@ def check_heard(heard, log):
     for seq, text in re.findall(
         r"\(seq (\d+)\): (.*?)(?: \(\d+ like this were not logged\))?$", log, re.MULTILINE
     ):
-        assert int(seq) > len(first) or first[int(seq)]["text"] == text, f"seq {seq} was raised, and lost"
+        told = first.get(int(seq), {"text": text})["text"]
+        assert text.startswith(told.removesuffix("…")), f"seq {seq} was raised, and lost"
     standing, raised = {}, set()
     for event in first.values():
         if event["type"] == "disturbance":

@@ -9,8 +9,8 @@ from tests.support.outbox import make_event
 @pytest.mark.needs("mosquitto")
 def test_seeded_faults_lose_no_event_and_repeat_none_under_a_new_id(tmp_path):
     """The long form is `python -m benchmarks.faults`."""
-    done, heard = run_faults(tmp_path, 12, seed=1)
-    assert len(done) == 8
+    done, heard = run_faults(tmp_path, 24, seed=1)
+    assert len(done) == 15
     assert heard["outage events"] >= 4
 
 
