@@ -118,7 +118,7 @@ class Decoder:
         old = self.layouts.get(config.idcode)
         if not old and len(self.layouts) >= MAX_STREAMS:
             raise FrameError(f"more than {MAX_STREAMS} streams share one connection")
-        if not old or not _says_no_more(config, old.config):
+        if not old or not says_no_more(config, old.config):
             self.layouts[config.idcode] = DataLayout(config)
             self.config_frames[config.idcode] = b"".join(frames)
         layout = self.layouts[config.idcode]
@@ -229,7 +229,7 @@ def _steady(flags: list[int], layout: DataLayout, run: Run) -> bool:
     )
 
 
-def _says_no_more(new: Config, old: Config) -> bool:
+def says_no_more(new: Config, old: Config) -> bool:
     """`new` repeats `old`, or is the CFG-2 of a CFG-3, whose longer names and phases are worth keeping."""
 
     def outline(config: Config) -> object:

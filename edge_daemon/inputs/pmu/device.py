@@ -11,19 +11,21 @@ from math import inf
 from edge_daemon.inputs.pmu.links import Attempt, Hub, Link, LinkError, Member, Reached
 from edge_daemon.inputs.pmu.source import PmuSource
 from protocols.c37118.config import Config
+from protocols.c37118.config_frames import decode_config
 from protocols.c37118.data import DataLayout
 from protocols.c37118.frames import (
     CRC_START,
     HEAD,
     NEWER_EDITION,
     Command,
+    FrameError,
     Header,
     Kind,
     Request,
     encode_command,
 )
 from protocols.c37118.splitter import LEAD_BYTES, Run, Splitter
-from protocols.c37118.stream import Block, Decoder
+from protocols.c37118.stream import Block, Decoder, says_no_more
 from protocols.c37118.url import parse_url
 
 CFG3_WAIT_S = 1.0  # many devices lack CFG-3, and say nothing
@@ -256,6 +258,8 @@ class Device:
 
     def _take(self, runs: list[Run]) -> None:
         for run in runs:
+            if self._repeats_cfg3(run):
+                self._take(Splitter().feed(self.config_frames))
             self._heard = True
             self._heard_data |= not run.kind
             if self._on_frames:
@@ -270,6 +274,15 @@ class Device:
                     self.header = item.text
                 elif isinstance(item, Config) and item.kind != Kind.CFG1:
                     self._configured(item)
+
+    def _repeats_cfg3(self, run: Run) -> bool:
+        """A new link's CFG-2 lacks the scales and phases of the last one's CFG-3, which still hold."""
+        if run.kind != Kind.CFG2 or self._decoder.config_frames or not self.config:
+            return False
+        try:
+            return self.config.kind == Kind.CFG3 and says_no_more(decode_config([run.data]), self.config)
+        except FrameError:
+            return False  # the decoder tells of it
 
     def _is_mine(self, config: Config) -> bool:
         """A device may answer under another IDCODE than the one that it is asked by."""
