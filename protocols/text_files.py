@@ -164,3 +164,8 @@ def read_text(path: Path, *, encoding: str | None = None, max_bytes: int = MAX_T
         except ValueError as error:
             raise InputError(f"{path}, line {index + 1}: the text is not UTF-8; save it as UTF-8") from error
     return "".join(lines)
+
+
+def as_typed(text: str) -> str:
+    """Undoes what a word processor or a web page makes of text that has only names and numbers."""
+    return text.translate(str.maketrans("“”„‘’\xa0\u202f−–", '"""\'\'  --', "\u200b\ufeff"))

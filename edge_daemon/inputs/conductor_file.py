@@ -18,15 +18,12 @@ from edge_daemon.detect.grid.carson import (
     spell_conductor,
 )
 from protocols.errors import InputError
-from protocols.text_files import read_text
+from protocols.text_files import as_typed, read_text
 
 NAME = "conductors.toml"
 VERSION = 1
 MAX_WIRES = 12
 _LEAST_RADIUS_M = 1e-5
-
-# What a word processor or a web page makes of typed text. The file has nothing but names and numbers.
-_AS_TYPED = str.maketrans("“”„‘’\xa0\u202f−–", '"""\'\'  --', "\u200b\ufeff")
 
 _Metres = Annotated[float, Meta(ge=-100, le=100)]
 
@@ -70,7 +67,7 @@ class Conductors:
         if not self._path.exists():
             return {}
         try:
-            tables = tomllib.loads(read_text(self._path).translate(_AS_TYPED))
+            tables = tomllib.loads(as_typed(read_text(self._path)))
         except (ValueError, RecursionError) as error:
             raise InputError(f"{self._path}: this is not valid TOML: {error}; correct it") from error
         if (version := tables.pop("version", VERSION)) != VERSION:

@@ -1,6 +1,7 @@
 """The feeder file: one CSV table, with a row for each branch, load, capacitor, generator and placed bus."""
 
 import logging
+import math
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from edge_daemon.inputs.feeder.writing import feeder_text
 from edge_daemon.inputs.spreadsheet import plain_text
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
-from protocols.tables import Table
+from protocols.tables import Table, fold
 
 __all__ = [
     "MAX_BRANCHES",
@@ -37,6 +38,8 @@ log = logging.getLogger(__name__)
 
 MAX_BRANCHES = 50_000  # ten times the largest site
 MAX_BUS_ROWS = 250_000  # a place and four loads for each of those
+
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")
 
 
 def read_feeder(path: Path, options: FileOptions | None = None) -> Feeder:
@@ -88,6 +91,8 @@ def _read_branches(table: Table) -> tuple[list[Branch], bool]:
                 bus_rows += 1
             else:
                 branches.append(read_branch(row, conductors))
+                if _is_total(branches):
+                    raise row.error("this is the total of the rows above, and no branch; remove the row")
             name = plain_text(row.text("id"))
             if name and lines.setdefault(name, row.line) != row.line:
                 raise row.error(f"{name!r} is on line {lines[name]} too; rename one", "id")
@@ -104,6 +109,14 @@ def _read_branches(table: Table) -> tuple[list[Branch], bool]:
         found = "no branch" if bus_rows else "nothing"
         raise InputError(f"{table.path}: there is a header and {found} below it; add a row for each line")
     return branches, bus_rows > 0
+
+
+def _is_total(branches: list[Branch]) -> bool:
+    """Whether the last is a spreadsheet's total, which adds up numbered buses too."""
+    last = branches[-1]
+    if len(branches) < 3 or fold(last.id or last.from_bus) not in _TOTALS:
+        return False
+    return math.isclose(sum(it.z1_ohm.real for it in branches), 2 * last.z1_ohm.real, rel_tol=1e-3)
 
 
 def _read_the_rest(table: Table, bare: Feeder, cautions: list[str], *, strict: bool) -> Feeder:

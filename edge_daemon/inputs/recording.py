@@ -56,6 +56,7 @@ class _Batcher:
     def __init__(self, name: str, make_mapper: Callable[[Sender, Block, str], Mapper]) -> None:
         self._name, self._make_mapper = name, make_mapper
         self._devices: dict[tuple[object, ...], _Device] = {}
+        self._suffixes: set[str] = set()
         self._by_connection: dict[tuple[Sender, int], _Device] = {}
         self._pending_bytes = 0
 
@@ -90,10 +91,12 @@ class _Batcher:
         identity = sender.host, block.idcode, *station_names(block.layout.config)
         if identity not in self._devices:
             if len(self._devices) >= MAX_STREAMS:
+                self._devices.clear()  # aligning so many, only to refuse the file, would take minutes
                 raise InputError(f"{self._name}: it has over {MAX_STREAMS:,} streams; record one feeder's")
             suffix = f" ({sender.host} IDCODE {block.idcode})".replace("( ", "(")
-            if any(device.suffix == suffix for device in self._devices.values()):
+            if suffix in self._suffixes:
                 suffix += f" #{len(self._devices) + 1}"
+            self._suffixes.add(suffix)
             self._devices[identity] = _Device(suffix, self._make_mapper(sender, block, suffix), sender)
         if len(self._by_connection) >= 2 * MAX_STREAMS:
             self._by_connection.clear()

@@ -5,12 +5,12 @@ import math
 import tomllib
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 
 from protocols.errors import InputError
-from protocols.text_files import read_text
+from protocols.text_files import as_typed, read_text
 
 VERSION = 1
 MAX_BYTES = 100_000
@@ -93,10 +93,17 @@ def load_profile(name: str | Path) -> Profile:
         raise InputError(f"{path}: {error}; compare it with {FOLDER / 'sdm630.toml'}") from error
 
 
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)  # a meter's name may have curly quotes of its own
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(as_typed(text))
+
+
 def parse_profile(text: str) -> Profile:
     """Raises ValueError."""
     try:
-        table = tomllib.loads(text)
+        table = _parse_toml(text)
         if isinstance(version := table.get("version"), int) and version > VERSION:
             raise ValueError(f"it is of version {version}, which needs a newer linewatch")
         profile = msgspec.convert(table, Profile)

@@ -167,3 +167,10 @@ def test_missing_buses_and_separate_pieces_are_found():
     assert "reference bus '07'; did you mean '7'?" in reference
     assert "lacks the bus '50'" in bus
     assert "2 pieces: nothing joins '20', '21' to bus '7'" in piece
+
+
+def test_a_spreadsheet_s_total_is_no_branch_but_a_line_may_be_named_so(read):
+    lines = f"id,{SHORT}\nL1,1,2,0.1,1\nL2,2,3,0.2,1\n"
+    with pytest.raises(InputError, match="line 4: this is the total"):
+        read(lines + "Total,3,5,0.3,2\n")
+    assert len(read(lines + "Total,3,5,0.4,2\n").branches) == 3

@@ -8,6 +8,10 @@ import sys
 
 import pytest
 
+from protocols.c37118.config import Config, Phasor, Station
+from protocols.c37118.config_frames import encode_config
+from protocols.c37118.frames import Kind, wrap
+from tests.support.captures import ip, pcap, udp
 from tests.support.workbooks import SHEET, edited, packed, parts_of, workbook
 
 CAPPED = """
@@ -16,7 +20,9 @@ from pathlib import Path
 from edge_daemon.importers import import_model
 from edge_daemon.inputs.feeder_file import read_feeder
 from edge_daemon.inputs.recordings import open_recordings
+from edge_daemon.inputs.conductor_file import Conductors
 from protocols.errors import InputError
+from protocols.meters.profile import load_profile
 import protocols.recordings.pmu_csv, protocols.workbooks
 
 used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
@@ -25,6 +31,7 @@ resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 path = Path(sys.argv[1])
 try:
     readers = {"pmu": lambda p: list(open_recordings([str(p)])), "model": import_model, "lines": read_feeder}
+    readers |= {"profile": load_profile, "conductors": lambda p: Conductors(p.parent).find("x")}
     readers[path.stem](path)
 except InputError as error:
     print(error)
@@ -56,7 +63,33 @@ def with_texts(xml):
     return packed(parts_of(book) | {"texts": b"<sst>%b</sst>" % xml})
 
 
+def stream(idcode=1, rate=30):
+    config = Config(idcode, (Station("", idcode, (Phasor("VA"),)),), rate)
+    return encode_config(config)[0] + wrap(Kind.DATA, idcode, bytes(18), soc=1)
+
+
+def endless_cfg3():
+    pieces = (wrap(Kind.CFG3, 1, n.to_bytes(2) + bytes(60_000), version=2) for n in range(1, 500))
+    return b"".join(pieces)
+
+
 CASES = {
+    "a huge packet": ("pmu.pcap", lambda: pcap([]) + bytes(8) + b"\xff" * 8, "claims 4,294,967,295 bytes"),
+    "many streams": (
+        "pmu.pcap",
+        lambda: pcap([ip(udp(stream(n), (n, 4713))) for n in range(1, 7000)]),
+        "over 6,000 streams",
+    ),
+    "an endless configuration": ("pmu.c37", endless_cfg3, "CFG-3"),
+    "endless garbage": ("pmu.c37", lambda: random.Random(0).randbytes(30_000_000), "C37.118"),
+    "fast frames": ("pmu.c37", lambda: stream(rate=30_000), "1 to 1000 frames a second"),
+    "fast rows": (
+        "pmu.csv",
+        lambda: b"time,VA_mag,VA_ang\n" + b"".join(b"%.5f,1,9\n" % (n / 2000) for n in range(1_000_000)),
+        "the limit is 1000",
+    ),
+    "a large profile": ("profile.toml", 100_001, "over the limit of 100,000"),
+    "many conductors": ("conductors.toml", 4_000_001, "over the limit of 4,000,000"),
     "a huge workbook": ("lines.xlsx", lambda: declaring(BOOK, 4_000_000_000), "it unpacks to 4,000,"),
     "a sheet packed too well": ("pmu.xlsx", bomb, "200 times its packed size"),
     "a sheet that hides its size": ("lines.xlsx", lambda: declaring(bomb(), 2000), "damaged"),

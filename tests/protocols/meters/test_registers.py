@@ -144,3 +144,9 @@ def test_phases_are_read_as_records_spell_them():
         read_phases("3")
     with pytest.raises(ValueError, match="not one phase"):
         read_phase("AB")
+
+
+def test_a_profile_pasted_from_a_word_processor_reads_the_same():
+    typed = '[[registers]]\nfunction = 3\naddresses = [0]\ntype = "uint16"\n'
+    pasted = typed.replace(" ", "\xa0").replace('"uint16"', "“uint16”")
+    assert parse_profile(pasted) == parse_profile(typed)
