@@ -6,32 +6,58 @@ A prior is the chance of the cause within the time that the change spans. Plants
 phases alike, and may go with any other cause.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import penalty
 from edge_daemon.detect.normal.flows import STRIDE_S, as_real
 from edge_daemon.detect.notice.episodes import Limits, Steady
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats
 
-HOUR_S, YEAR_S = 3600.0, 3.15e7
+
+class Rate(NamedTuple):
+    """How often something happens. `Shift.chance` adds the three up."""
+
+    every_s: float = inf  # at random, once in so long
+    after_fault: float = 0.0  # the chance that a fault or its sag brings it about
+    always: float = 0.0  # the chance that it is found in any change at all
+
+
+class Load(NamedTuple):
+    """Something that switches every day, in any section."""
+
+    rate: Rate
+    shares: tuple[float, float, float]  # of that rate: on one phase, alike on all, and unlike on them
+    kva: Callable[[float, Floats], Floats | float]  # given the largest customer's, and everyday variation
+    reactive: bool = False
+    across: float = 0.7  # of its size, at right angles: a customer's kvar for each kW
+    everywhere: bool = False  # the rate is that of each phase of each section, and not the feeder's
+
+
+YEAR_S = 3.15e7
 NOISE_TAIL = 40.0  # degrees of freedom; the appliances below are the noise's real tail
 MODEL_ERROR = 0.02  # of the largest change, in every current: losses, and the other loads' answer
 TURN_RAD = 0.01  # by which two readings may be misaligned
 BUSY, APPLIANCE_KW = 0.2, 0.8  # the share of moments in which a few appliances switch, and their size
-ONE_APPLIANCE = 0.05  # the chance of a single one, on each phase of each section
-LARGE_APPLIANCE, LARGE_APPLIANCE_KW = 0.003, 2.0  # likewise, for a heater or a pump on any one phase
-LOADS_AN_HOUR = 30.0  # customers that switch, on one phase; and as many again on three
-SIZES = {0.08: 0.7, 0.35: 0.3}  # of the largest customer's load, and the share of changes of that size
-UNBALANCED = 0.1  # of the loads, those between two phases
-PLANTS = {0.03: 0.6, 0.1: 0.35, 0.25: 0.05}  # likewise of the feeder's load, for plants and motors together
-PLANTS_AN_HOUR = 2.0
-REACTIVE = 0.7  # a customer's kvar for each kW
-CAPACITORS_AN_HOUR, BANK_KVAR = 1.0, 300.0  # on each phase; a bank may be switched one phase at a time
-BANK_ACTIVE, SHAKEN_CAPACITOR = 0.15, 0.01  # the loads' kW for each of its kvar; that a sag trips it
-SHAKEN_ONE_PHASE, SHAKEN_THREE_PHASE = 0.001, 0.3  # the chance that a fault's sag makes such loads trip
+PLANTS = {0.03: 0.6, 0.1: 0.35, 0.25: 0.05}  # of the feeder's load, and the share of changes of that size
+PLANTS_RATE = Rate(1800, after_fault=0.3)
+EVERYDAY = {
+    "appliance": Load(Rate(always=0.05), (1, 0, 0), lambda *_: 1.5 * APPLIANCE_KW, everywhere=True),
+    # In a noisy section, only the larger ones are noticed.
+    "heater or pump": Load(
+        Rate(always=0.009), (1, 0, 0), lambda most, usual: np.minimum(np.hypot(2, 3 * usual), most)
+    ),
+    # A sag makes a few drives trip. One load in ten is between two phases.
+    "small customer": Load(Rate(120, 0.001), (0.7, 0.7, 0.07), lambda most, _: 0.08 * most),
+    "large customer": Load(Rate(120, 0.001), (0.3, 0.3, 0.03), lambda most, _: 0.35 * most),
+    # A bank may be switched one phase at a time, and the loads answer the voltage that it adds.
+    "capacitor": Load(Rate(3600, 0.01), (0.75, 0.25, 0.025), lambda *_: 300, reactive=True, across=0.15),
+}
 
 
 class Sections(NamedTuple):
@@ -80,8 +106,8 @@ class Shift:
         self.largest = float(np.abs(self.change).max())
         self._doubts = np.array([before.wobble, after.wobble, 1j * TURN_RAD * self.before])
 
-    def chance(self, an_hour: float) -> float:
-        return min(0.5, an_hour * self.span_s / HOUR_S)
+    def chance(self, rate: Rate) -> float:
+        return min(0.5, self.span_s / rate.every_s) + rate.after_fault * self.faulted + rate.always
 
     def spread_along(self, directions: Complexes) -> Floats:
         """The everyday standard deviation of a load with each of these directions (..., currents)."""
@@ -107,8 +133,8 @@ class Shift:
         amounts = np.linalg.solve(within, along * spread) * spread
         nats = (log_chances - np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1))[:, None]
         nats = nats + causes.log_prior - np.linalg.slogdet(within)[1] / 2
-        nats -= _penalty((white**2).sum(axis=(2, 3)) - free, NOISE_TAIL)
-        nats -= _penalty(free - (amounts * along).sum(axis=(2, 3)), causes.tail)
+        nats -= penalty((white**2).sum(axis=(2, 3)) - free, NOISE_TAIL)
+        nats -= penalty(free - (amounts * along).sum(axis=(2, 3)), causes.tail)
         total = np.logaddexp.reduce(nats, axis=0)
         real, imaginary = np.split((np.exp(nats - total)[..., None] * amounts[..., 0]).sum(axis=0), 2, axis=1)
         return Weighed(total, real + 1j * imaginary)
@@ -131,44 +157,28 @@ class Shift:
         busy = quiet + 2 * self._usual + appliances.T @ appliances / len(balanced)
         plants = self._real(np.vstack([balanced, 1j * balanced])) * self.sections.kva
         with_plants = busy + np.array(list(PLANTS))[:, None, None] ** 2 / len(balanced) * (plants.T @ plants)
-        chance = self.chance(PLANTS_AN_HOUR) + SHAKEN_THREE_PHASE * self.faulted
-        chances = [
-            (1 - chance) * (1 - BUSY),
-            (1 - chance) * BUSY,
-            *(chance * share for share in PLANTS.values()),
-        ]
+        chance = self.chance(PLANTS_RATE)
+        chances = np.append((1 - chance) * np.array([1 - BUSY, BUSY]), chance * np.array([*PLANTS.values()]))
         return np.log(chances), np.concatenate([[quiet, busy], with_plants])
 
 
-def _penalty(square: Floats, tail: float) -> Floats:
-    """Half of a chi square at first, and then a Student's tail."""
-    return (tail + 1) / 2 * np.log1p(np.maximum(square, 0) / tail)
-
-
 def everyday(shift: Shift) -> Causes:
-    """Nothing at all, and then each kind of customer and capacitor in each section."""
+    """Nothing at all, and then each of `EVERYDAY` in each section."""
     limits, loads = shift.sections.limits, shift.sections.loads.transpose(1, 0, 2)
-    count, _, phases = loads.shape
-    chance = shift.chance(LOADS_AN_HOUR) / count
-    alone = (chance + SHAKEN_ONE_PHASE * shift.faulted / count) / phases
-    appliances = np.hypot(LARGE_APPLIANCE_KW, 3 * shift.spread_along(loads.transpose(0, 2, 1)))
-    appliances = np.minimum(appliances, limits.one_phase)
-    bank = (shift.chance(CAPACITORS_AN_HOUR) + SHAKEN_CAPACITOR * shift.faulted) / count / (phases + 1)
-    first, every = np.eye(phases)[0], np.ones(phases)
-    # Each row is a chance, directions, the spread along each, and the share of that at right angles.
-    rows = [(1.0, 0 * loads[0], 0 * every, 0.0)]
-    for section, usual in zip(loads, appliances, strict=True):
-        balanced, each = np.outer(section.sum(axis=1), first), section.T[:, :, None] * first
-        rows += [
-            (LARGE_APPLIANCE / count, phase, kw * first, REACTIVE)
-            for phase, kw in zip(each, usual, strict=True)
-        ]
-        rows += [(ONE_APPLIANCE, phase, 1.5 * APPLIANCE_KW * first, REACTIVE) for phase in each]
-        rows += [(bank, 1j * some, BANK_KVAR * first, BANK_ACTIVE) for some in (balanced, *each)]
-        rows.append((bank * UNBALANCED, 1j * section, BANK_KVAR * every, BANK_ACTIVE))
-        for size, share in SIZES.items():
-            rows.append((chance * share, balanced, size * limits.three_phase * first, REACTIVE))
-            rows.append((chance * share * UNBALANCED, section, size * limits.one_phase * every, REACTIVE))
-            rows += [(alone * share, phase, size * limits.one_phase * first, REACTIVE) for phase in each]
-    chances, directions, spreads, across = map(np.array, zip(*rows, strict=True))
-    return Causes(np.log(chances), directions, np.hstack([spreads, spreads * across[:, None]]) ** 2)
+    first = np.eye(loads.shape[2])[0]
+    each = loads.transpose(0, 2, 1).reshape(-1, loads.shape[1])
+    # As in `Load.shares`: the directions (places, currents, phases), which count, and the largest customer.
+    ways = [
+        (each[:, :, None] * first, first, limits.one_phase),
+        (loads.sum(axis=2, keepdims=True) * first, first, limits.three_phase),
+        (loads, np.ones(len(first)), limits.one_phase),
+    ]
+    rows = [(np.ones(1), 0 * loads[:1], np.zeros((1, 2 * len(first))))]
+    for way, (places, used, most) in enumerate(ways):
+        usual, every = shift.spread_along(places[:, :, 0]), np.ones(len(places))
+        for load in EVERYDAY.values():
+            if chance := shift.chance(load.rate) * load.shares[way] / (1 if load.everywhere else len(places)):
+                spreads = np.outer(load.kva(most, usual) * every, np.append(used, used * load.across))
+                rows.append((chance * every, places * (1j if load.reactive else 1), spreads))
+    chances, directions, spreads = map(np.concatenate, zip(*rows, strict=True))
+    return Causes(np.log(chances), directions, spreads**2)

@@ -1,42 +1,88 @@
-"""Whether a surge was a fault on this feeder, and where.
+"""Whether a surge was a fault on this feeder, and where: its rivals, and the errors that `arcs` allows for.
 
-The substation's own voltages are left free, which takes out whatever came from upstream. What remains is
-the answer to a current i drawn at some bus k. Its pattern over the PMUs gives the place along the trunk.
-That an arc is a resistance, Im(vₖᴴ i) = 0, gives the depth into a lateral, and is all that one PMU has.
+The substation's own voltages are left free, which takes out whatever came from upstream.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from math import log, pi
+from math import inf, log, pi
 from typing import NamedTuple
 
 import numpy as np
 
+from edge_daemon.detect.explain.arcs import ALONG_SPAN, Case, Errors, both_ways, student
+from edge_daemon.detect.grid.facts import CROSSTALK
 from edge_daemon.detect.grid.loading import Loading
 from edge_daemon.detect.normal.flows import as_real
-from edge_daemon.detect.notice.surge import LEAST_SAG, Surge
-from edge_daemon.detect.samples import Bools, Complexes, Floats, Ints
+from edge_daemon.detect.notice.episodes import MOVED_PU
+from edge_daemon.detect.notice.surge import Surge
+from edge_daemon.detect.samples import Bools, Complexes, Floats
 
-VOLTS_ERROR, AMPS_ERROR = 0.003, 0.008  # of a change: the ratio and angle of metering transformers
-PATTERN_ERROR, NOISE_PU = 0.012, 2e-4  # of what is left once the substation is held; and in any voltage
-LENGTH_ERROR = 0.07  # of each line
-ALONG_SPAN = 0.3  # of the faulted one, since the fault is anywhere along it
-ALL_LINES_ERROR = 0.04  # alike on every line: taps, units, the conductors' spacing
-WARMTH_ERROR = 0.08  # of all resistances: 20 K
-EARTH_ERROR, GUESSED_EARTH_ERROR = 0.04, 0.2  # of the reactance, with and without a zero sequence in the file
-SAG_ERROR = 1.0  # of the loads' current: in a sag they are somewhere between an impedance and a fixed power
+
+class _Lines(NamedTuple):
+    """The branches that carry a fault. Arrays are (branches, phases), or (branches, 1)."""
+
+    drops: Complexes
+    resistive: Complexes  # the part of the drop that the conductor's resistance makes
+    earth: Complexes  # and that the current's return makes
+    guessed: Bools  # the file gives no zero sequence
+    faulted: Bools
+
+
+class LineError(NamedTuple):
+    share: float
+    of: Callable[[_Lines], Complexes]
+    alike: bool = True  # on every line; or else each has its own
+
+
+class Transformer(NamedTuple):
+    """A state that a fault may leave the current transformers in."""
+
+    chance: float
+    source_deg: float  # the angle that the source's impedance then seems to have
+    spread_deg: float
+    error: float  # of each current
+
+
+class Rival(NamedTuple):
+    """Something else that draws as much at one bus, but at any angle."""
+
+    odds: float  # for each fault
+    lasts_s: tuple[float, float] = 0, inf
+    dies_away: bool = False
+
+
+LENGTH_ERROR, ALL_LINES_ERROR = 0.07, 0.04
+LINE_ERRORS = {
+    "recorded length": LineError(LENGTH_ERROR, lambda it: it.drops * ~it.faulted, alike=False),
+    "place along the span": LineError(ALONG_SPAN, lambda it: it.drops * it.faulted, alike=False),
+    "taps, units and spacing": LineError(ALL_LINES_ERROR, lambda it: it.drops),
+    "20 K of warmth": LineError(0.08, lambda it: it.resistive),
+    "recorded earth": LineError(0.04, lambda it: it.earth * ~it.guessed),
+    "guessed earth": LineError(0.2, lambda it: it.earth * it.guessed),
+}
+# Each is a share, and what it is a share of in each channel.
+CHANNEL_ERRORS: dict[str, tuple[float, Callable[[Case], Floats]]] = {
+    "voltage transformer's ratio and angle": (0.003, lambda it: np.abs(it.change) * ~it.is_current),
+    "current transformer's": (0.008, lambda it: np.abs(it.change) * it.is_current),
+    "noise in any voltage": (2e-4, lambda it: 1.0 * ~it.is_current),
+    "one section's loads, unlike the rest in a sag": (0.1, lambda it: it.sag * it.flows * it.is_current),
+}
+TRANSFORMERS = {
+    "sound": Transformer(0.95, 82, 8, 0),
+    "saturated": Transformer(0.05, 55, 25, 0.3),  # its current is short, and early
+}
+RIVALS = {
+    "motor's start": Rival(0.05, (0.25, inf)),
+    "start that is cut short": Rival(0.003, (0, 0.25)),
+    "transformer's inrush": Rival(1, dies_away=True),
+}
+INFEEDS = {0.0: 0.7, 1.0: 0.3}  # what plants and motors add in a sag, of the loads' answer; and its chance
+PATTERN_ERROR = 0.012  # of what is left of a voltage's change once the substation is held
 HEALTHY_ERROR = 0.3  # of the loads' largest answer, in the phases that are not faulted
-SECTION_ERROR = 0.1  # likewise, by which one current's loads differ from the rest
-INFEEDS = {0.0: 0.7, 1.0: 0.3}  # likewise, what plants and motors add in a sag; and the chance of that
-SATURATED, SATURATION_ERROR = 0.05, 0.3  # the share of faults that saturate a current transformer
-SOURCE_RAD = np.radians([(82, 8), (55, 25)])  # its angle and spread, by a sound and a saturated one
 WRONG_PHASE = 0.12  # the odds that a lateral is on a given other phase than the records say
 FAULTED = 0.35  # of the largest phase's current
-LEAST_DRAWN = 0.6  # of the largest change in a current; some of that is the loads'
-TAIL = 5.0  # degrees of freedom
-ASTRAY = 0.005  # the chance that the arc's voltage is not in phase with its current: a wrong file
-STARTS, SHORT_STARTS, START_S = 0.05, 0.003, 0.25  # for each fault, motors that draw as much; over and under
-UPSTREAM_PU, SOURCE_PU = 0.3, 0.1  # a sag from elsewhere; and the source's drop at the feeder's own load
+SAG_PU, FULL_LOAD_PU = 0.35, 0.05  # a voltage's usual move: in a sag from elsewhere, and for the whole load
 
 
 @dataclass(frozen=True)
@@ -48,277 +94,141 @@ class Located:
     chances: Floats  # (buses)
 
 
-class _Errors(NamedTuple):
-    """What the model leaves out, if the fault is at a given bus. The last row is the arc's reactance."""
-
-    mean: Floats  # (2 rows + 1)
-    covariance: Floats
-    per_amount: Floats  # (2 phases): the reactance's change with the current
-
-
-class _Pattern(NamedTuple):
-    evidence: float  # of the best host
-    nats: Floats  # (hosts) against the best
-    amounts: Complexes  # (hosts, phases)
-    arc_ohm: Floats  # (hosts) the errors' share of the arc's reactance, given what is left over
-    arc_variance: float
-
-
 def locate(loading: Loading, surge: Surge, *, surveyed: bool = True) -> Located | None:
     """None if no current and voltage saw all of it. Unless `surveyed`, the impedances mean nothing."""
-    case = _Case(loading, surge, surveyed)
+    case, hosts = Case(loading, surge, surveyed), loading.circuit.host_of
     if case.is_current.all() or not case.is_current.any():
         return None
-    every = np.ones(len(loading.circuit.network.phases), bool)
-    rough = case.pattern(case.rough(), every)
-    drawn = np.abs(rough.amounts[rough.nats.argmax()])
+    spread = np.hypot(_own_errors(case), 0.05 * case.held)
+    rough = case.gathered(0 * case.change, spread, np.hstack([case.doubts, _source(case, case.follows)]))
+    pattern = case.pattern(rough, np.ones(len(case.top), bool))
+    drawn = np.abs(pattern.amounts[pattern.nats.argmax()])
     phases = drawn > FAULTED * drawn.max()
-    prior = case.prior(phases)
-    pattern = case.pattern(case.rough(), phases)
+    prior, pattern = _prior(case, phases), case.pattern(rough, phases)
     for _ in range(2):  # the errors depend on the place, and the place on the errors
         nats, ohm = case.by_bus(pattern, phases)
         best = int((prior + nats).argmax())
-        errors = case.errors(best, phases, pattern.amounts[loading.circuit.host_of[best]])
+        errors = _errors(case, best, phases, pattern.amounts[hosts[best]])
         pattern = case.pattern(errors, phases)
-    saturated = case.saturation_chance()
-    readings = [(pattern, 1 - saturated), (case.pattern(case.saturated(errors), phases), saturated)]
-    joint = np.logaddexp.reduce(
-        [prior + case.by_bus(p, phases)[0] + p.evidence + log(w) for p, w in readings]
-    )
-    fault = np.logaddexp.reduce(joint)
 
-    # A motor or a transformer draws a current at one bus too, but at any angle.
-    hosts = loading.circuit.host_of
-    drawn_there = np.logaddexp.reduce(
-        [np.logaddexp.reduce(prior + p.nats[hosts]) + p.evidence + log(w) for p, w in readings]
-    )
-    rate = np.logaddexp(log(STARTS if surge.duration_s > START_S else SHORT_STARTS), surge.decay_nats)
-    others = np.logaddexp(drawn_there - log(pi * ohm) + rate, case.upstream() - log(pi * ohm))
+    by_arc, by_any = [], []
+    for state, chance in zip(TRANSFORMERS.values(), _transformers(case), strict=True):
+        spread = np.append(np.tile(np.abs(case.change) * case.is_current * state.error, 2), 0)
+        widened = errors._replace(covariance=errors.covariance + np.diag(spread**2))
+        fit = case.pattern(widened, phases) if state.error else pattern
+        by_arc.append(prior + case.by_bus(fit, phases)[0] + fit.evidence + log(chance))
+        by_any.append(np.logaddexp.reduce(prior + fit.nats[hosts]) + fit.evidence + log(chance))
+    joint = np.logaddexp.reduce(by_arc)
+    fault = np.logaddexp.reduce(joint)
+    rivals = [
+        np.logaddexp.reduce(by_any) + log(it.odds) + (surge.decay_nats if it.dies_away else 0)
+        for it in RIVALS.values()
+        if it.lasts_s[0] < surge.duration_s <= it.lasts_s[1]
+    ]
+    others = np.logaddexp.reduce([*rivals, *_upstream(case)]) - log(pi * ohm)
     chances = np.exp(joint - fault)
     kva = float(np.abs(pattern.amounts[hosts[chances.argmax()]]).max())
     amps = kva * 1e3 / (loading.circuit.base_volts * loading.ratios[chances.argmax(), phases].mean())
     return Located(float(fault - others), phases, kva, float(amps), chances)
 
 
-def _both_ways(columns: Complexes) -> Complexes:
-    return np.concatenate([columns, 1j * columns], axis=-1)
+def _prior(case: Case, phases: Bools) -> Floats:
+    """Half by length and half by bus, among those behind a current transformer."""
+    circuit, tree = case.circuit, case.circuit.tree
+    metres = tree.of_branches(tree.metres)
+    chances = 1 + metres / (metres.mean() + 1e-9)
+    # One lateral may be recorded on the wrong phase, if no PMU is there to say otherwise.
+    enough = (tree.has.sum(axis=1) >= phases.sum()) & ~circuit.watched
+    chances *= np.where(tree.has[:, phases].all(axis=1), 1, WRONG_PHASE ** phases.sum() * enough)
+    through = np.abs(circuit.seen(circuit.nodes[circuit.hosts])[case.kept][case.is_current])
+    chances *= (through.max(axis=(0, 2)) > 0.1)[circuit.host_of]
+    return np.log(chances / (chances.sum() + 1e-300) + 1e-300)  # type: ignore[no-any-return]
 
 
-class _Case:
-    def __init__(self, loading: Loading, surge: Surge, surveyed: bool) -> None:
-        self.surveyed, self.doubt = surveyed, surge.doubt
-        self.loading, self.circuit = loading, (circuit := loading.circuit)
-        scale = loading.scale[circuit.rows]
-        change = surge.change[circuit.rows] * scale
-        self.kept = kept = ~np.isnan(change)
-        self.change, self.is_current = change[kept], circuit.is_current[kept]
-        self.doubts, self.follows = (surge.errors[circuit.rows] * scale[:, None])[kept], circuit.follows[kept]
-        top = np.isin(circuit.rows, circuit.top)[kept]
-        self.top = np.zeros(self.follows.shape[1], complex)
-        self.top[circuit.phase[circuit.rows][kept][top]] = self.change[top]
-        self.kva = float(np.abs(self.change[self.is_current]).max(initial=1))
-        self.sag = float(np.abs(self.change[~self.is_current]).max(initial=0))
-        self.source = min(1.0, SOURCE_PU * self.kva / loading.records.kva)
-        self.drawn = loading.at_nodes(loading.drawn)
-        self.flows = np.abs(circuit.felt(loading.at_nodes(np.abs(loading.drawn) + 0j)))[kept]
+def _upstream(case: Case) -> list[float]:
+    """The evidence that it all came through the substation, with each of the `INFEEDS`."""
+    moved = np.append(case.top, 0)[case.phase_of_nodes]
+    loads = np.stack([case.circuit.felt(stray)[case.kept] for stray in _load_errors(case, moved)], axis=1)
+    columns = np.hstack([both_ways(case.follows) * SAG_PU, loads])
+    mean, nats = case.circuit.felt(case.drawn * moved)[case.kept], []
+    for infeed, chance in INFEEDS.items():
+        errors = case.gathered(mean, np.hypot(_own_errors(case), case.flows * case.sag * infeed), columns)
+        factor = np.linalg.cholesky(errors.covariance[:-1, :-1])
+        white = np.linalg.solve(factor, as_real(case.change) - errors.mean[:-1])
+        nats.append(log(chance) + case.evidence(float(white @ white), 2 * np.log(factor.diagonal()).sum()))
+    return nats
 
-    def prior(self, phases: Bools) -> Floats:
-        """Half by length and half by bus, among those behind a current transformer."""
-        circuit, tree = self.circuit, self.circuit.tree
-        metres = tree.of_branches(tree.metres)
-        chances = 1 + metres / (metres.mean() + 1e-9)
-        # One lateral may be recorded on the wrong phase, if no PMU is there to say otherwise.
-        enough = (tree.has.sum(axis=1) >= phases.sum()) & ~circuit.watched
-        chances *= np.where(tree.has[:, phases].all(axis=1), 1, WRONG_PHASE ** phases.sum() * enough)
-        through = np.abs(circuit.seen(circuit.nodes[circuit.hosts])[self.kept][self.is_current])
-        chances *= (through.max(axis=(0, 2)) > 0.1)[circuit.host_of]
-        return np.log(chances / (chances.sum() + 1e-300) + 1e-300)  # type: ignore[no-any-return]
 
-    def rough(self) -> _Errors:
-        spread = np.hypot(self._own_errors(), 0.05 * np.abs(self.change - self.follows @ self.top))
-        columns = np.hstack([self.doubts, _both_ways(self.follows) * self.source])
-        return self._gathered(0 * self.change, spread, columns)
+def _transformers(case: Case) -> Floats:
+    """The chance of each of `TRANSFORMERS`, by the angle that the source seems to have."""
+    chances, source_deg, spread_deg, _ = np.array([*TRANSFORMERS.values()]).T
+    largest = int((np.abs(case.change) * case.is_current).argmax())
+    sag = case.top[case.phase[largest]]
+    if abs(sag) >= MOVED_PU:
+        chances = chances * student(np.angle(-sag / case.change[largest], deg=True) - source_deg, spread_deg)
+    return np.asarray(chances / chances.sum())
 
-    def upstream(self) -> float:
-        """The evidence that it all came through the substation."""
-        moved = np.append(self.top, 0)[self._phase_of_nodes]
-        loads = np.stack([self.circuit.felt(stray)[self.kept] for stray in self._load_errors(moved)], axis=1)
-        columns = np.hstack([_both_ways(self.follows) * UPSTREAM_PU, loads])
-        mean, nats = self.circuit.felt(self.drawn * moved)[self.kept], []
-        for infeed, chance in INFEEDS.items():
-            errors = self._gathered(
-                mean, np.hypot(self._own_errors(), self.flows * self.sag * infeed), columns
-            )
-            factor = np.linalg.cholesky(errors.covariance[:-1, :-1])
-            white = np.linalg.solve(factor, as_real(self.change) - errors.mean[:-1])
-            nats.append(
-                log(chance) + self._evidence(float(white @ white), 2 * np.log(factor.diagonal()).sum())
-            )
-        return float(np.logaddexp.reduce(nats))
 
-    def saturation_chance(self) -> float:
-        """A saturated transformer's current is early, so the source seems less inductive than any is."""
-        rows = self.circuit.rows[self.kept][self.is_current]
-        largest = int(np.abs(self.change[self.is_current]).argmax())
-        sag = self.top[self.circuit.phase[rows[largest]]]
-        if abs(sag) < LEAST_SAG:
-            return SATURATED
-        angle = np.angle(-sag / self.change[self.is_current][largest])
-        sound, early = (
-            (1 + ((angle - mean) / spread) ** 2 / TAIL) ** -3 / spread for mean, spread in SOURCE_RAD
-        )
-        return float(SATURATED * early / (SATURATED * early + (1 - SATURATED) * sound))
+def _errors(case: Case, bus: int, phases: Bools, amounts: Complexes) -> Errors:
+    """For a fault that draws `amounts` at `bus`."""
+    circuit, network = case.circuit, case.circuit.network
+    fault = np.zeros(network.size + 1, complex)
+    fault[circuit.nodes[bus, phases]] = amounts
+    direct = circuit.moved(fault)
+    moved = direct + np.append(case.top, 0)[case.phase_of_nodes]
+    # What a current drawn anywhere adds to the arc's impedance, whose imaginary part should be nothing.
+    at_arc = network.response_of(fault.conj() / (circuit.drop * np.vdot(amounts, amounts).real))
 
-    def saturated(self, errors: _Errors) -> _Errors:
-        """Each current may be short, and early."""
-        spread = np.append(np.tile(np.abs(self.change) * self.is_current * SATURATION_ERROR, 2), 0)
-        return errors._replace(covariance=errors.covariance + np.diag(spread**2))
+    def effect(drawn: Complexes) -> Complexes:
+        return np.append(circuit.felt(drawn)[case.kept], -circuit.drop * at_arc @ drawn)
 
-    def errors(self, bus: int, phases: Bools, amounts: Complexes) -> _Errors:
-        circuit, network, loading = self.circuit, self.circuit.network, self.loading
-        fault = np.zeros(network.size + 1, complex)
-        fault[circuit.nodes[bus, phases]] = amounts
-        direct = circuit.moved(fault)
-        moved = direct + np.append(self.top, 0)[self._phase_of_nodes]
-        # Im(arc · voltages) is the reactance of the arc, and `at_arc` what a current drawn anywhere adds.
-        arc = fault.conj() / (circuit.drop * np.vdot(amounts, amounts).real)
-        at_arc = network.response_of(arc)
+    tapped, lines = _line_errors(case, bus, network.drops(direct), at_arc)
+    source = np.vstack([case.follows, at_arc[circuit.tree.nodes[0]] * 1e6 / network.typical_ohm])
+    loads = np.stack([effect(stray) for stray in _load_errors(case, moved)], axis=1)
+    doubts = np.vstack([case.doubts, np.zeros(case.doubts.shape[1])])
+    answer = effect(case.drawn * moved)
+    # On the other phases, what the loads do hangs on how they are connected.
+    healthy = ~phases[case.phase] * HEALTHY_ERROR * np.abs(answer[:-1][case.is_current]).max()
+    spread = np.hypot(_own_errors(case), np.where(case.is_current, healthy, PATTERN_ERROR * case.held))
+    errors = case.gathered(answer + tapped, spread, np.hstack([*lines, _source(case, source), loads, doubts]))
+    return errors._replace(per_amount=case.reactance_slope(bus, phases, amounts))
 
-        def effect(drawn: Complexes) -> Complexes:
-            return np.append(circuit.felt(drawn)[self.kept], -circuit.drop * at_arc @ drawn)
 
-        drops = network.drops(direct)
-        branches = np.flatnonzero(np.abs(drops).max(axis=1) > 1e-4 * np.abs(drops).max())
-        drops = drops[branches]
-        flows = (network.admittance[branches] @ drops[:, :, None])[:, :, 0]
-        series = -np.concatenate(
-            [circuit.in_series(branches)[self.kept], network.two_poles(at_arc[None], branches)]
-        )
-        own = np.einsum("bpp->bp", network.impedance[branches])
-        guessed = [
-            b.z0_ohm is None and not b.z_ohm and len(b.phases) > 1
-            for b in (network.branches[k] for k in branches)
-        ]
-        earth = 1j * own.imag * network.rotation.conj() * (flows @ network.rotation)[:, None]
-        earth *= np.where(guessed, GUESSED_EARTH_ERROR, EARTH_ERROR)[:, None]
-        taps = loading.ratios[circuit.tree.far_end[branches]] ** -2.0 - 1
-        alike = [drops * taps, drops * ALL_LINES_ERROR, own.real * flows * WARMTH_ERROR, earth]
-        tapped, *shared = (np.einsum("rbp,bp->r", series, volts) for volts in alike)
-        tapped[-1] = 0  # `by_bus` has each bus's own
-        lengths = np.where(branches == circuit.tree.branch[bus], ALONG_SPAN, LENGTH_ERROR)
-        each = np.einsum("rbp,bp->rb", series, drops) * lengths
+def _line_errors(
+    case: Case, bus: int, drops: Complexes, at_arc: Complexes
+) -> tuple[Complexes, list[Complexes]]:
+    """What the regulators' taps add to each row and to the arc; and the columns of each of `LINE_ERRORS`."""
+    circuit, network = case.circuit, case.circuit.network
+    branches = np.flatnonzero(np.abs(drops).max(axis=1) > 1e-4 * np.abs(drops).max())
+    drops, own = drops[branches], np.einsum("bpp->bp", network.impedance[branches])
+    flows = (network.admittance[branches] @ drops[:, :, None])[:, :, 0]
+    earth = 1j * own.imag * network.rotation.conj() * (flows @ network.rotation)[:, None]
+    records = (network.branches[k] for k in branches)
+    guessed = np.array([[b.z0_ohm is None and not b.z_ohm and len(b.phases) > 1] for b in records], bool)
+    lines = _Lines(drops, own.real * flows, earth, guessed, branches[:, None] == circuit.tree.branch[bus])
+    series = -np.concatenate(
+        [circuit.in_series(branches)[case.kept], network.two_poles(at_arc[None], branches)]
+    )
+    columns = []
+    for error in LINE_ERRORS.values():
+        each = np.einsum("rbp,bp->rb", series, error.share * error.of(lines))
+        columns.append(each.sum(axis=1, keepdims=True) if error.alike else each[:, each.any(axis=0)])
+    taps = case.loading.ratios[circuit.tree.far_end[branches]] ** -2.0 - 1
+    # The arc's row is left out, since `by_bus` has each bus's own taps.
+    return np.append(np.einsum("rbp,bp->r", series[:-1], drops * taps), 0), columns
 
-        source = np.vstack([self.follows, at_arc[circuit.tree.nodes[0]] * 1e6 / network.typical_ohm])
-        loads = np.stack([effect(stray) for stray in self._load_errors(moved)], axis=1)
-        doubts = np.vstack([self.doubts, np.zeros(self.doubts.shape[1])])
-        columns = np.hstack([np.stack(shared, axis=1), each, _both_ways(source) * self.source, loads, doubts])
-        held = np.abs(self.change - self.follows @ self.top) * ~self.is_current
-        spread = np.hypot(self._own_errors(), PATTERN_ERROR * held)
-        answer = effect(self.drawn * moved)
-        # On the other phases, what the loads do hangs on how they are connected.
-        healthy = self.is_current & ~phases[circuit.phase[circuit.rows]][self.kept]
-        spread = np.hypot(spread, healthy * HEALTHY_ERROR * np.abs(answer[:-1][self.is_current]).max())
-        errors = self._gathered(answer + tapped, spread, columns)
-        return errors._replace(per_amount=self._reactance_slope(bus, phases, amounts))
 
-    def pattern(self, errors: _Errors, phases: Bools) -> _Pattern:
-        """Fits a current at each host."""
-        circuit, covariance = self.circuit, errors.covariance
-        factor = np.linalg.cholesky(covariance[:-1, :-1])
-        whitener = np.linalg.inv(factor)
-        directions = (
-            as_real(_both_ways(circuit.seen(circuit.nodes[circuit.hosts][:, phases])[self.kept])) * self.kva
-        )
-        white = np.einsum("rs,shk->hrk", whitener, directions, optimize=True)
-        seen = whitener @ (as_real(self.change) - errors.mean[:-1])
-        inner = white.transpose(0, 2, 1) @ white + np.eye(white.shape[2])
-        amounts = np.linalg.solve(inner, (seen @ white)[..., None])[..., 0]
-        left = seen - (white @ amounts[..., None])[..., 0]
-        squares = (left**2).sum(axis=1) + (amounts**2).sum(axis=1)
-        # A current transformer never shows much more than the fault draws, whatever its errors.
-        count = int(phases.sum())
-        drawn = amounts[:, :count] + 1j * amounts[:, count:]
-        squares += (np.maximum(LEAST_DRAWN - np.abs(drawn).max(axis=1), 0) / 0.05) ** 2
-        best = int(squares.argmin())
-        # The errors may be larger than assumed, and are never taken to be smaller.
-        scale = max(1.0, squares[best] / len(seen))
-        nats = -(TAIL + 1) / 2 * np.log1p((squares - squares[best]) / (TAIL * scale))
-        log_det = 2 * np.log(factor.diagonal()).sum() + np.linalg.slogdet(inner[best])[1]
-        shared = whitener @ covariance[:-1, -1]
-        slope = errors.per_amount * self.kva - shared @ white[best]
-        variance = covariance[-1, -1] - shared @ shared + slope @ np.linalg.solve(inner[best], slope)
-        return _Pattern(
-            self._evidence(squares[best], log_det),
-            nats,
-            drawn * self.kva,
-            errors.mean[-1] + left @ shared,
-            float(variance * scale),
-        )
+def _source(case: Case, follows: Complexes) -> Complexes:
+    """The columns that leave the substation's voltages free to drop, by up to twice the usual."""
+    return both_ways(follows) * min(1.0, 2 * FULL_LOAD_PU * case.kva / case.loading.records.kva)
 
-    def by_bus(self, pattern: _Pattern, phases: Bools) -> tuple[Floats, float]:
-        """Each bus's log likelihood against the best host's; and the ohms that would draw the current."""
-        circuit, tree, loading = self.circuit, self.circuit.tree, self.loading
-        amounts, best = pattern.amounts[circuit.host_of], pattern.amounts[pattern.nats.argmax()]
-        squares = (np.abs(amounts) ** 2).sum(axis=1) * circuit.drop + 1e-30
-        fed = (loading.volts[circuit.nodes[:, phases]] * amounts.conj()).sum(axis=1) / squares
-        spans = self._spans(phases, best)
-        arc = fed - tree.along(spans)
-        ohm = float(np.sqrt(phases.sum() / (circuit.drop * squares[pattern.nats[circuit.host_of].argmax()])))
-        if pattern.arc_variance:
-            off, variance = arc.imag + pattern.arc_ohm[circuit.host_of], pattern.arc_variance
-        else:
-            sagged = (self.top[phases] * amounts.conj()).sum(axis=1) / squares
-            off, variance = (arc + sagged).imag, (0.05 * ohm) ** 2
-        spread = np.sqrt(variance + (ALONG_SPAN * spans.imag) ** 2 + (self.doubt * fed.imag) ** 2)
-        density = (1 + (off / spread) ** 2 / TAIL) ** (-(TAIL + 1) / 2) / (2.6 * spread)
-        if not self.surveyed:  # any angle from 0 to 90°
-            density = (off > -0.2 * ohm) * 2 / (pi * ohm)
-        # A resistance takes power; a plant that feeds a fault upstream gives it.
-        takes = fed.real > -0.3 * ohm
-        return pattern.nats[circuit.host_of] + np.log(density * takes + ASTRAY / (pi * ohm)), ohm
 
-    def _spans(self, phases: Bools, amounts: Complexes) -> Complexes:
-        """The ohms that each branch adds, to a current of this shape."""
-        shape = np.zeros(self.loading.ratios.shape, complex)
-        shape[:, phases] = amounts / (np.linalg.norm(amounts) + 1e-30) / self.loading.ratios[:, phases]
-        return np.einsum("kp,kpq,kq->k", shape.conj(), self.circuit.added_ohm, shape)  # type: ignore[no-any-return]
+def _load_errors(case: Case, moved: Complexes) -> Complexes:
+    """(phases, size + 1). In a sag, each phase's loads are between an impedance and a fixed power."""
+    stray = case.drawn * (np.abs(1 + moved) - 1) * np.exp(1j * np.angle(1 + moved))
+    return np.asarray(stray * (case.phase_of_nodes == np.arange(len(case.top))[:, None]))
 
-    def _reactance_slope(self, bus: int, phases: Bools, amounts: Complexes) -> Floats:
-        """Of Im(v · conj(i)) / |i|², by the real and then the imaginary parts of i."""
-        volts = self.loading.volts[self.circuit.nodes[bus, phases]] + self.top[phases]
-        square = np.vdot(amounts, amounts).real
-        slope = (-1j * volts - 2 * amounts * np.vdot(amounts, volts).imag / square) / square
-        return as_real(slope) / self.circuit.drop
 
-    @cached_property
-    def _phase_of_nodes(self) -> Ints:
-        phase = np.full(self.circuit.network.size + 1, len(self.top))
-        phase[self.circuit.tree.nodes] = np.arange(len(self.top))
-        phase[-1] = len(self.top)
-        return phase
-
-    def _load_errors(self, moved: Complexes) -> Complexes:
-        """(phases, size + 1): how the loads on each phase may stray from an impedance's answer to `moved`."""
-        stray = self.drawn * (np.abs(1 + moved) - 1) * np.exp(1j * np.angle(1 + moved)) * SAG_ERROR
-        return stray * (self._phase_of_nodes == np.arange(len(self.top))[:, None])  # type: ignore[no-any-return]
-
-    def _own_errors(self) -> Floats:
-        amps = (
-            np.hypot(AMPS_ERROR * np.abs(self.change), SECTION_ERROR * self.sag * self.flows)
-            + 1e-3 * self.kva
-        )
-        return np.where(self.is_current, amps, np.hypot(VOLTS_ERROR * np.abs(self.change), NOISE_PU))
-
-    def _gathered(self, mean: Complexes, spread: Floats, columns: Complexes) -> _Errors:
-        """`mean` and `columns` may have one more row than there are channels: the arc's impedance."""
-        rows = len(self.change)
-
-        def parts(values: Complexes) -> Floats:
-            arc = values[rows:].imag if len(values) > rows else np.zeros((1, *values.shape[1:]))
-            return np.concatenate([as_real(values[:rows]), arc])
-
-        real = parts(columns)
-        return _Errors(parts(mean), real @ real.T + np.diag(np.r_[spread, spread, 0] ** 2), np.zeros(1))
-
-    def _evidence(self, square: float, log_det: float) -> float:
-        return float(-(log_det + (TAIL + 2 * len(self.change)) * np.log1p(square / TAIL)) / 2)
+def _own_errors(case: Case) -> Floats:
+    spread = np.linalg.norm([share * of(case) for share, of in CHANNEL_ERRORS.values()], axis=0)
+    return np.asarray(spread + CROSSTALK * case.kva * case.is_current)

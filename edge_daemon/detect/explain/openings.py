@@ -6,25 +6,42 @@ An opening takes away the current of the loads beyond it, and the voltage of the
 from collections.abc import Iterator
 from itertools import product
 from math import log
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from edge_daemon.detect.explain.causes import YEAR_S, Causes, Shift, Weighed
 from edge_daemon.detect.explain.faults import Located
 from edge_daemon.detect.grid.circuit import Circuit
+from edge_daemon.detect.grid.facts import TAIL
 from edge_daemon.detect.grid.loading import Loading
 from edge_daemon.detect.samples import Bools, Complexes, Floats, Ints
 
-LASTING = 0.45  # of faults, those that keep the nearest device above them open
-NEXT_RECLOSER, NEXT_FUSE = 0.1, 0.01  # the chance that one farther up opens instead
-UNRECORDED_FUSE, BURNT_THROUGH = 0.03, 3e-4  # that a lateral's first span does; and any other span
-GANGED, SOME_PHASES = 0.8, 0.1  # that a recloser opens every phase; that fuses open only some faulted ones
-BREAKS_A_YEAR, SWITCHINGS_A_YEAR = 3.0, 10.0  # on a whole feeder, with no fault
+
+class Way(NamedTuple):
+    """One way to open. Its prior is a chance for each fault beyond it, or else a rate."""
+
+    at: Literal["recloser", "fuse", "bare lateral", "bare span", "switch", "span"]
+    opens: Literal["all", "faulted", "any"]  # of the line's phases
+    other_phases: float = 0.0  # the odds that it opens only some of the faulted ones; or several, for "any"
+    nearest: float = 0.0  # for a fault with no device nearer to it; most faults clear themselves
+    farther: float = 0.0  # for one that a nearer device should have cleared
+    a_year: float = 0.0  # on a whole feeder, with no fault
+
+
+WAYS = {
+    "ganged recloser": Way("recloser", "all", nearest=0.36, farther=0.08),
+    "single-phase recloser": Way("recloser", "faulted", 0.1, nearest=0.09, farther=0.02),
+    "fuse": Way("fuse", "faulted", 0.1, nearest=0.45, farther=0.01),
+    "unrecorded fuse": Way("bare lateral", "faulted", 0.1, nearest=0.03, farther=0.03),
+    "wire burnt through": Way("bare span", "faulted", 0.1, nearest=3e-4, farther=3e-4),
+    "broken wire": Way("span", "any", 0.01, a_year=3),
+    "switch": Way("switch", "all", a_year=5),
+    "jumpers lifted, or an unrecorded switch": Way("span", "all", a_year=5),
+}
 LATERAL_ERROR = 0.2  # of its whole load: customers of one kind, and their rooftop solar, stray together
 BACKFEED_ERROR = 0.3  # of what phase-to-phase loads feed into an open phase
 EXPORTING = 0.05  # the chance that unrecorded solar outweighs a line's load
-RECORD_TAIL = 3.5  # degrees of freedom
 HOPELESS_NATS = 20.0  # behind the best, before the currents have had their say
 MOST_GROUPS = 16
 
@@ -50,16 +67,22 @@ class Openings:
         devices = tree.of_branches(np.array([b.device or "" for b in branches], object))
         self.recloser: Bools = (devices == "recloser") | ((tree.parent == 0) & (devices != "fuse"))
         self.recloser[0] = False
-        self.lateral: Bools = (tree.carries.sum(axis=1) < tree.has.shape[1]) & tree.has[tree.parent].all(
-            axis=1
-        )
-        self.fuse: Bools = devices == "fuse" if any(devices == "fuse") else self.lateral & ~self.recloser
-        self.switch: Bools = (
-            tree.of_branches(np.array([b.kind == "switch" for b in branches])) | self.recloser
+        lateral = (tree.carries.sum(axis=1) < tree.has.shape[1]) & tree.has[tree.parent].all(axis=1)
+        self.fuse: Bools = devices == "fuse" if any(devices == "fuse") else lateral & ~self.recloser
+        switch = (
+            tree.of_branches(np.array([b.kind == "switch" for b in branches])) | self.recloser | self.fuse
         )
         self._device_of = tree.nearest(self.fuse | self.recloser)
         metres = tree.of_branches(tree.metres * [b.kind == "line" for b in branches])
-        self._exposure = (metres > 0) / max(1, (metres > 0).sum()) / 2 + metres / (metres.sum() + 1e-9) / 2
+        self._at: dict[str, Floats | Bools] = {
+            "recloser": self.recloser,
+            "fuse": self.fuse,
+            "bare lateral": lateral & ~self.fuse,
+            "bare span": ~lateral & ~self.fuse,
+            # These two share out a whole feeder's rate.
+            "switch": switch / switch.sum(),
+            "span": (metres > 0) / max(1, (metres > 0).sum()) / 2 + metres / (metres.sum() + 1e-9) / 2,
+        }
 
         # A current at or above a branch sees it open as a load that goes; one beyond it loses its supply.
         buses = np.arange(len(tree))[:, None]
@@ -74,7 +97,7 @@ class Openings:
         """`voltages` (buses, phases) is the evidence that each has lost its supply, from its own PMU."""
         tree = self._circuit.tree
         beyond, found = tree.beyond(voltages), []
-        for phases, prior in self._after(fault) if fault else self._unprovoked(shift.span_s):
+        for phases, prior in self._priors(fault, shift.span_s):
             with np.errstate(divide="ignore"):
                 nats = np.log(prior * (tree.radial & possible)) + beyond[:, phases].sum(axis=1)
             for view in np.unique(self._view[np.isfinite(nats)]):
@@ -86,37 +109,32 @@ class Openings:
             if kept.any():
                 yield self._group(loading, shift, buses[kept], phases, nats[kept])
 
-    def _phase_sets(self) -> list[Bools]:
-        return [
-            np.array(chosen) for chosen in product([False, True], repeat=self._circuit.tree.has.shape[1])
-        ][1:]
-
-    def _after(self, fault: Located) -> Iterator[tuple[Bools, Floats]]:
+    def _priors(self, fault: Located | None, span_s: float) -> Iterator[tuple[Bools, Floats]]:
+        """Each set of phases, and the chance (buses) that one of the `WAYS` opens just those."""
         tree = self._circuit.tree
-        chances = fault.chances / (1 + np.exp(-fault.nats))
-        below, own = tree.beyond(chances).clip(0), np.bincount(self._device_of, chances, len(tree))
-        farther = (below - own).clip(0)
-        reclosers = self.recloser * (LASTING * own + NEXT_RECLOSER * farther)
-        fuses = np.where(self.lateral, UNRECORDED_FUSE, BURNT_THROUGH) * below
-        fuses = np.where(self.fuse, LASTING * own + NEXT_FUSE * farther, fuses)
-        for phases in self._phase_sets():
-            prior = reclosers * GANGED * (tree.carries == phases).all(axis=1)
-            if not (phases & ~fault.phases).any():
-                prior += (fuses + reclosers * (1 - GANGED)) * (
-                    1 if (phases == fault.phases).all() else SOME_PHASES
-                )
-            yield phases, prior
+        chances = fault.chances / (1 + np.exp(-fault.nats)) if fault else np.zeros(len(tree))
+        own, years = np.bincount(self._device_of, chances, len(tree)), 0 if fault else span_s / YEAR_S
+        farther = (tree.beyond(chances) - own).clip(0)
+        priors = {
+            way: self._at[way.at] * (way.nearest * own + way.farther * farther + way.a_year * years)
+            for way in WAYS.values()
+            if bool(way.a_year) != bool(fault)
+        }
+        for phases in np.array([*product([False, True], repeat=tree.has.shape[1])])[1:]:
+            yield phases, np.sum([p * self._share(way, phases, fault) for way, p in priors.items()], axis=0)
 
-    def _unprovoked(self, span_s: float) -> Iterator[tuple[Bools, Floats]]:
-        tree = self._circuit.tree
-        devices = self.switch | self.fuse
-        switched = SWITCHINGS_A_YEAR * (devices / devices.sum() + self._exposure) / 2
-        for phases in self._phase_sets():
-            broken = BREAKS_A_YEAR * self._exposure * (1 / 3 if phases.sum() == 1 else 0.01)
-            prior = broken * tree.carries[:, phases].all(axis=1) + switched * (tree.carries == phases).all(
-                axis=1
+    def _share(self, way: Way, phases: Bools, fault: Located | None) -> Floats | float:
+        """Of the times that it opens each branch, those in which it opens `phases`."""
+        carries = self._circuit.tree.carries
+        if way.opens == "all":
+            return np.asarray((carries == phases).all(axis=1), float)
+        if way.opens == "any":
+            return np.asarray(
+                carries[:, phases].all(axis=1) * (way.other_phases if phases.sum() > 1 else 1 / 3)
             )
-            yield phases, prior * span_s / YEAR_S
+        if not fault or (phases & ~fault.phases).any():
+            return 0
+        return 1 if (phases == fault.phases).all() else way.other_phases
 
     def _group(self, loading: Loading, shift: Shift, buses: Ints, phases: Bools, nats: Floats) -> Group:
         circuit, tree = self._circuit, self._circuit.tree
@@ -150,5 +168,5 @@ class Openings:
         variance = np.where(phases, variance + (LATERAL_ERROR * np.abs(flow) * lateral) ** 2, 0)
         variance += (~phases & carried) * (BACKFEED_ERROR * (np.abs(change) + 0.2 * lost)) ** 2
         reactive = variance / 2 + np.abs(loading.capacitors_beyond[buses]) ** 2 / 4 * phases
-        causes = Causes(nats, directions[None], np.hstack([variance, reactive]), mean, RECORD_TAIL, spread)
+        causes = Causes(nats, directions[None], np.hstack([variance, reactive]), mean, TAIL, spread)
         return Group(buses, phases, causes, change)

@@ -2,24 +2,35 @@
 
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
 from math import exp
+from typing import NamedTuple
 
 import numpy as np
 
 from edge_daemon.detect.explain.causes import Causes, Shift, everyday
+from edge_daemon.detect.grid.facts import MEMORY_S
+from edge_daemon.detect.normal.flows import OUTLIER
 from edge_daemon.detect.notice.episodes import Steady
 from edge_daemon.detect.samples import US_PER_S, Complexes, Floats
 
+
+class Return(NamedTuple):
+    times: float  # what the load was
+    spread: float  # of that
+    apart: float  # likewise, by which the phases differ
+    at_once: float  # its share of returns after the shortest outage
+    at_last: float  # and after the longest
+
+
+RETURNS = {
+    "as it was": Return(1.0, 0.12, 0.036, at_once=0.85, at_last=0.0),
+    "cold load": Return(1.8, 0.8, 0.24, at_once=0.15, at_last=1.0),  # thermostats and the hour have moved on
+}
+COOLING_S = 1800.0  # from the one share to the other
 SOONEST_S = 60.0  # an outage of age t ends at the rate 1 / (t + this)
-AS_IT_WAS = 0.12  # how far a load strays from what it was, after a short outage
-COLD_LOAD, COLD_LOAD_SPREAD = 1.8, 0.8  # times what it was, once thermostats and the hour have moved on
-COOLING_S, COLD_AT_ONCE = 1800.0, 0.15  # how long that takes; and its chance after the shortest outage
-APART = 0.3  # of either spread, by which the phases differ
 LEAST_RETURN = 0.4  # of what it was
 SAME_CUSTOMER = 0.08  # how far one customer's steps differ
-MOST_STEPS, SHORTEST_MEMORY_S = 64, 600.0
-STANDS_OUT = 6.0  # standard deviations of everyday variation
+MOST_STEPS = 64
 
 
 class Customers:
@@ -33,7 +44,7 @@ class Customers:
         self.seen, self.steps = Steady(time_us, currents, 0 * currents), deque(steps, MOST_STEPS)
 
     def note(self, time_us: int, shift: Shift) -> None:
-        if shift.spread_along(shift.change) * STANDS_OUT < 1:
+        if shift.spread_along(shift.change) * OUTLIER < 1:
             self.steps.append((time_us, shift.change))
 
     def nats(self, now_us: int, shift: Shift) -> float:
@@ -42,8 +53,8 @@ class Customers:
         if not self.steps:
             return usual
         steps = np.array([sign * step for _, step in self.steps for sign in (1, -1)])
-        chance = shift.span_s / max(SHORTEST_MEMORY_S, (now_us - self.steps[0][0]) / US_PER_S) / 2
-        again = _repeats(steps, np.full(len(steps), chance), np.full(len(steps), SAME_CUSTOMER))
+        chance = shift.span_s / max(MEMORY_S, (now_us - self.steps[0][0]) / US_PER_S) / 2
+        again = _repeats(np.full(len(steps), chance), steps[:, :, None], np.array([[SAME_CUSTOMER**2]]))
         return float(np.logaddexp(usual, shift.weigh(again, alone=True).total))
 
 
@@ -52,24 +63,17 @@ def return_nats(shift: Shift, lost: Complexes, age_s: float) -> float:
     lost = lost * shift.present
     if np.vdot(-lost, shift.change).real <= LEAST_RETURN * np.vdot(lost, lost).real:
         return -np.inf
-    chance = min(0.5, shift.span_s / (age_s + SOONEST_S))
-    cold = 1 - (1 - COLD_AT_ONCE) * exp(-age_s / COOLING_S)
-    steps, spreads = np.outer([1, COLD_LOAD], -lost), np.array([AS_IT_WAS, COLD_LOAD_SPREAD / COLD_LOAD])
-    again = _repeats(steps, chance * np.array([1 - cold, cold]) + 1e-300, spreads)
+    times, spread, apart, at_once, at_last = np.array([*RETURNS.values()]).T
+    shares = at_last + (at_once - at_last) * exp(-age_s / COOLING_S)
+    chances = min(0.5, shift.span_s / (age_s + SOONEST_S)) * shares + 1e-300
     # Each phase's load has strayed on its own too, and `lost` was measured with noise.
-    loads = shift.sections.loads
-    by_phase = steps[:, :, None] * (
-        np.abs(loads).sum(axis=1).argmax(axis=1)[:, None] == np.arange(loads.shape[2])
-    )
-    variance = (
-        np.outer(spreads**2, np.append(1, np.full(loads.shape[2], APART**2))) + shift.spread_along(lost) ** 2
-    )
-    directions = np.concatenate([again.directions, by_phase], axis=2)
-    return shift.weigh(
-        replace(again, directions=directions, variance=np.hstack([variance, variance / 4])), alone=True
-    ).total
+    loads = np.abs(shift.sections.loads).sum(axis=1)
+    parts = np.column_stack([np.ones(len(lost)), np.eye(loads.shape[1])[loads.argmax(axis=1)]])
+    spreads = np.column_stack([spread, *[apart] * loads.shape[1]]) / times[:, None]
+    steps = np.outer(times, -lost)[:, :, None] * parts
+    return shift.weigh(_repeats(chances, steps, spreads**2 + shift.spread_along(lost) ** 2), alone=True).total
 
 
-def _repeats(steps: Complexes, chances: Floats, spreads: Floats) -> Causes:
-    """Each of `steps` (causes, currents) again, give or take its share of `spreads`."""
-    return Causes(np.log(chances), steps[:, :, None], np.outer(spreads**2, [1, 0.25]), steps)
+def _repeats(chances: Floats, steps: Complexes, variance: Floats) -> Causes:
+    """The first of `steps` (causes, currents, k) again, give or take each; in size more than in angle."""
+    return Causes(np.log(chances), steps, np.hstack([variance, variance / 4]), steps[:, :, 0])

@@ -62,13 +62,12 @@ class Currents:
             return
         commissioning.end_beat(flows)
         due = learned or commissioning.beats >= self._cadence.beats(ROUND_S if flows else FIRST_ROUND_S)
-        if (
-            watcher
-            and due
-            and (fresh := commissioning.end_round(flows))
-            and self._fit(fresh.currents, watcher)
-        ):
-            if self.flows and not flows:
+        if watcher and due and (fresh := commissioning.end_round(flows)):
+            self._adopt(fresh, watcher, same_currents=flows is not None)
+
+    def _adopt(self, fresh: Flows, watcher: Watcher, *, same_currents: bool) -> None:
+        if self._fit(fresh.currents, watcher):
+            if self.flows and not same_currents:
                 watcher.forget_currents()
             self._learnings += fresh is not self.flows
             self.flows = fresh

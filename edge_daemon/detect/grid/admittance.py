@@ -22,7 +22,9 @@ import numpy as np
 
 from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.grid.carson import conductor_ohm_per_km
+from edge_daemon.detect.grid.facts import FEWEST_BEATS, MEMORY_S
 from edge_daemon.detect.grid.graph import trunk
+from edge_daemon.detect.grid.network import ROTATION
 from edge_daemon.detect.samples import (
     POSITIVE_SEQUENCE,
     US_PER_S,
@@ -34,8 +36,7 @@ from edge_daemon.detect.samples import (
 )
 
 WINDOW_S = 1.0  # of each mean: single frames hold mostly device noise
-MAX_WINDOWS = 600  # kept; the stretch before an opening ages out after this many
-MIN_BEFORE, MIN_AFTER = 20, 8  # increments
+MIN_BEFORE = 20  # increments
 GUARD_WINDOWS = 1  # left out on each side of the onset, for the fault and for doubt about its time
 MAX_TERMINALS = 8  # PMUs around one area; each is a regressor
 SIGMAS = 3.0
@@ -43,8 +44,6 @@ MAX_SPREAD = 2.0  # of an interval's ends; a wider one would not shorten a patro
 MAX_ANGLE_DEG = 20.0  # between the measured impedance and the conductor's
 FIXED_ERROR = 0.03  # instrument transformers, sag and spacing
 RESISTANCE_ERROR = 0.15  # a conductor 40 °C colder or warmer than its data sheet
-
-_TURN = cmath.exp(2j * math.pi / 3)
 
 
 class Span(NamedTuple):
@@ -69,7 +68,7 @@ class _Route(NamedTuple):
 
 
 class LengthGauge:
-    """Keeps the last `MAX_WINDOWS` means of voltages and currents. It costs nothing without currents."""
+    """Keeps `MEMORY_S` of means of voltages and currents. It costs nothing without currents."""
 
     def __init__(self, feeder: Feeder) -> None:
         self._feeder = feeder
@@ -78,7 +77,7 @@ class LengthGauge:
         self._gauged: set[str] = set()  # the buses with currents
         self._trunk: list[Branch] = []  # all that a route between two of those could take
         self._columns: dict[Channel | CurrentChannel, int] = {}
-        self._means: deque[tuple[int, Complexes]] = deque(maxlen=MAX_WINDOWS)
+        self._means: deque[tuple[int, Complexes]] = deque(maxlen=round(MEMORY_S / WINDOW_S))
         self._window_us = self._window = self._rows = 0
         self._sum: Complexes = np.zeros(0, complex)
 
@@ -123,24 +122,13 @@ class LengthGauge:
         windows = np.array([window for window, _ in self._means]) - onset_us // self._window_us
         steps = np.diff(signals, axis=0)
         usable = (np.diff(windows) == 1) & np.isfinite(steps).all(axis=1)
-        before, after = (
-            steps[usable & (windows[1:] < -GUARD_WINDOWS)],
-            steps[usable & (windows[:-1] > GUARD_WINDOWS)],
-        )
-        if len(before) < MIN_BEFORE + len(route.ports) or len(after) < MIN_AFTER + len(route.ports):
+        before = steps[usable & (windows[1:] < -GUARD_WINDOWS)]
+        after = steps[usable & (windows[:-1] > GUARD_WINDOWS)]
+        if len(before) < MIN_BEFORE + len(route.ports) or len(after) < FEWEST_BEATS + len(route.ports):
             return None
-        was, now = _bracket(before, ohm_per_m), _bracket(after, ohm_per_m)
-        if was is None:
+        if not (spans := _lost(before, after, ohm_per_m, parallel)):
             return None
-        if parallel and now:
-            lost = Span(was.best - now.best, was.low - now.high, was.high - now.low)
-        else:
-            now = now or Span(0.0, 0.0, _ceiling(after))
-            if parallel or now.high > was.low / 2:
-                return None  # one route conducts as before or not at all, and this is not "not at all"
-            lost = was
-        if lost.low <= 0 or lost.high > MAX_SPREAD * lost.low:
-            return None
+        lost, was, now = spans
         error = FIXED_ERROR + RESISTANCE_ERROR * (ohm_per_m.real / abs(ohm_per_m)) ** 2
         metres = Span(
             *(s / abs(ohm_per_m) for s in (1 / lost.best, (1 - error) / lost.high, (1 + error) / lost.low))
@@ -150,23 +138,10 @@ class LengthGauge:
     def _signals(self, route: _Route) -> Complexes | None:
         """(windows, terminals + 1): D, I and then J, turned so that the frequency's drift drops out."""
         means = np.array([mean for _, mean in self._means])
-        phases = "".join(p for p in "ABC" if all(p in branch.phases for branch in route.branches))
-        if len(phases) == 1 and any(b.kind == "line" and b.phases != phases for b in route.branches):
-            return None  # one phase of several feels the others' currents
-        for weights in _weights(phases):
+        for weights in _weights(route.branches):
             try:
-                near, far = (
-                    sum(w * means[:, self._columns[Channel(bus, phase)]] for phase, w in weights.items())
-                    for bus in route.ends
-                )
-                amps = {
-                    bus: sum(
-                        w * means[:, self._columns[CurrentChannel(bus, phase, toward)]]
-                        for phase, w in weights.items()
-                        for toward in towards
-                    )
-                    for bus, towards in route.ports.items()
-                }
+                near, far = (self._mixed(means, weights, bus) for bus in route.ends)
+                amps = {bus: self._mixed(means, weights, bus, to) for bus, to in route.ports.items()}
             except KeyError:
                 continue
             inward, outward = (amps.pop(bus) for bus in route.ends)
@@ -174,15 +149,27 @@ class LengthGauge:
             return np.asarray(signals * np.exp(-1j * np.angle(near + far))[:, None])
         return None
 
+    def _mixed(
+        self, means: Complexes, weights: dict[str, complex], bus: str, towards: Sequence[str] = ()
+    ) -> Complexes:
+        """The phases' weighted sum: of the bus's currents `towards` those buses, or else its voltages."""
+        return sum(  # type: ignore[return-value]
+            weight * means[:, self._columns[channel]]
+            for phase, weight in weights.items()
+            for channel in [CurrentChannel(bus, phase, to) for to in towards] or [Channel(bus, phase)]
+        )
 
-def _weights(phases: str) -> Iterable[dict[str, complex]]:
+
+def _weights(branches: Sequence[Branch]) -> Iterable[dict[str, complex]]:
     """Sums of phases that see the positive-sequence impedance, or a lone phase's own; the best first."""
+    phases = "".join(p for p in "ABC" if all(p in branch.phases for branch in branches))
     if len(phases) == 3:
-        yield {"A": 1 / 3, "B": _TURN / 3, "C": _TURN**2 / 3}
+        yield dict(zip(phases, ROTATION.conj() / 3, strict=True))
         yield {POSITIVE_SEQUENCE: 1}
     for first, second in itertools.combinations(phases, 2):
         yield {first: 0.5, second: -0.5}
-    if len(phases) == 1:
+    # One phase of several feels the others' currents.
+    if len(phases) == 1 and all(b.kind != "line" or b.phases == phases for b in branches):
         yield {phases: 1}
 
 
@@ -191,6 +178,22 @@ def _moments(steps: Complexes) -> tuple[float, float, complex, int]:
     pair, others = steps[:, :2], steps[:, 2:]
     d, i = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
     return np.vdot(d, d).real, np.vdot(i, i).real, complex(np.vdot(d, i)), len(steps) - steps.shape[1] + 1
+
+
+def _lost(
+    before: Complexes, after: Complexes, ohm_per_m: complex, parallel: bool
+) -> tuple[Span, Span, Span] | None:
+    """The siemens that were lost, that there were, and that are left."""
+    was, now = _bracket(before, ohm_per_m), _bracket(after, ohm_per_m)
+    if was is None:
+        return None
+    if parallel and now:
+        lost = Span(was.best - now.best, was.low - now.high, was.high - now.low)
+    else:
+        lost, now = was, now or Span(0.0, 0.0, _ceiling(after))
+        if parallel or now.high > was.low / 2:
+            return None  # one route conducts as before or not at all, and this is not "not at all"
+    return None if lost.low <= 0 or lost.high > MAX_SPREAD * lost.low else (lost, was, now)
 
 
 def _bracket(steps: Complexes, ohm_per_m: complex) -> Span | None:
@@ -228,8 +231,8 @@ def _ends(branch: Branch) -> set[str]:
     return {branch.from_bus, branch.to_bus}
 
 
-def _routes(among: Sequence[Branch], line: str, gauged: set[str]) -> Iterable[_Route]:
-    """Between each two PMUs around the line's area, the route through the line, if there is no other."""
+def _area(among: Sequence[Branch], line: str, gauged: set[str]) -> list[Branch]:
+    """The line, any beside it, and all that they reach without passing a PMU."""
     at: dict[str, list[Branch]] = {}
     for branch in among:
         if branch.closed or branch.id == line:
@@ -242,13 +245,19 @@ def _routes(among: Sequence[Branch], line: str, gauged: set[str]) -> Iterable[_R
         for branch in at.pop(frontier.pop(), ()):
             area[branch.id] = branch
             frontier += sorted(_ends(branch) - gauged)
+    return list(area.values())
+
+
+def _routes(among: Sequence[Branch], line: str, gauged: set[str]) -> Iterable[_Route]:
+    """Between each two PMUs around the line's area, the route through the line, if there is no other."""
+    area = _area(among, line, gauged)
     ports: dict[str, list[str]] = {}
-    for branch in area.values():
+    for branch in area:
         for bus, toward in ((branch.from_bus, branch.to_bus), (branch.to_bus, branch.from_bus)):
             if bus in gauged and toward not in ports.setdefault(bus, []):
                 ports[bus].append(toward)
     for ends in itertools.combinations(sorted(ports), 2) if len(ports) <= MAX_TERMINALS else ():
-        branches = _without_laterals(list(area.values()), ends)
+        branches = _without_laterals(area, ends)
         buses = {bus for branch in branches for bus in _ends(branch)}
         if any(b.id == line for b in branches) and len(buses) in (2, len(branches) + 1):
             yield _Route(ends, branches, ports)

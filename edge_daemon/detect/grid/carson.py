@@ -10,15 +10,21 @@ The packaged constructions are those of the IEEE PES Distribution System Analysi
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from edge_daemon.detect.samples import Complexes
 
-MU_0 = 4e-4 * math.pi  # henries per kilometre
-EARTH_DEPTH_M = 658.5  # at ρ / f = 1 Ω·m / Hz
+
+class _Terms(NamedTuple):
+    mu_0: float  # henries per kilometre
+    depth_m: float  # of the earth's return path, at ρ / f = 1 Ω·m / Hz
+
+
+CARSON = _Terms(mu_0=4e-4 * math.pi, depth_m=658.5)
 FOOT_M, MILE_KM = 0.3048, 1.609344
 OHM_PER_KM = (1e-3, 1e3)  # beyond any line, on either side
 
@@ -49,8 +55,8 @@ def phase_ohm_per_km(construction: Construction) -> Complexes:
     distances_m = np.maximum(np.abs(places[:, None] - places), np.maximum.outer(rings_m, rings_m))
     np.fill_diagonal(distances_m, [wire.gmr_m for wire in wires])
     omega = 2 * math.pi * construction.hz
-    depth_m = EARTH_DEPTH_M * math.sqrt(construction.earth_ohm_m / construction.hz)
-    z = omega * MU_0 * (1 / 8 + 1j * np.log(depth_m / distances_m) / (2 * math.pi))
+    depth_m = CARSON.depth_m * math.sqrt(construction.earth_ohm_m / construction.hz)
+    z = omega * CARSON.mu_0 * (1 / 8 + 1j * np.log(depth_m / distances_m) / (2 * math.pi))
     z += np.diag([wire.ohm_per_km for wire in wires])
     n = sum(wire.phase != "N" for wire in wires)
     return np.asarray(z[:n, :n] - z[:n, n:] @ np.linalg.solve(z[n:, n:], z[n:, :n]))
@@ -89,49 +95,52 @@ def concentric_neutral(core: Wire, strand: Wire, strands: int, ring_m: float) ->
     return Wire("N", core.x_m, core.y_m, gmr_m, strand.ohm_per_km / strands, ring_m)
 
 
-def _wire(gmr_ft: float, ohm_per_mile: float) -> Wire:
-    return Wire("N", 0.0, 0.0, gmr_ft * FOOT_M, ohm_per_mile / MILE_KM)
-
-
-def _at(wire: Wire, phase: str, x_ft: float, y_ft: float = 0.0) -> Wire:
-    return replace(wire, phase=phase, x_m=x_ft * FOOT_M, y_m=y_ft * FOOT_M)
-
-
-_ACSR_556, _ACSR_336 = _wire(0.0313, 0.1859), _wire(0.0244, 0.306)
-_ACSR_4_0, _ACSR_1_0 = _wire(0.00814, 0.592), _wire(0.00446, 1.12)
-_AA_250, _AA_1_0 = _wire(0.0171, 0.41), _wire(0.0111, 0.97)
-_COPPER_1_0, _COPPER_14 = _wire(0.01113, 0.607), _wire(0.00208, 14.8722)
-_STRAND_INCH = 0.0641
-_TAPE_FT = 0.0365  # the radius of 5 mils of copper, 0.88 inches across
-_TAPE = replace(_wire(_TAPE_FT, 4.2786), ring_m=_TAPE_FT * FOOT_M)
+# Geometric mean radius in feet, and ohms per mile.
+CONDUCTORS = {
+    "ACSR 556": (0.0313, 0.1859),
+    "ACSR 336": (0.0244, 0.306),
+    "ACSR 4/0": (0.00814, 0.592),
+    "ACSR 1/0": (0.00446, 1.12),
+    "AA 250": (0.0171, 0.41),
+    "AA 1/0": (0.0111, 0.97),
+    "copper 1/0": (0.01113, 0.607),
+    "copper 14": (0.00208, 14.8722),
+    "tape": (0.0365, 4.2786),  # 5 mils of copper, 0.88 inches across
+}
 # By the number of phases: their places along the crossarm, and the neutral's place below it.
 _POLES_FT = {3: ((0.0, 2.5, 7.0), (4.0, -4.0)), 2: ((0.0, 7.0), (4.0, -4.0)), 1: ((0.0,), (0.5, -5.0))}
 
 
-def _overhead(phases: str, wire: Wire, neutral: Wire) -> Construction:
+def _wire(name: str, phase: str = "N", x_ft: float = 0.0, y_ft: float = 0.0) -> Wire:
+    gmr_ft, ohm_per_mile = CONDUCTORS[name]
+    ring_m = gmr_ft * FOOT_M * (name == "tape")
+    return Wire(phase, x_ft * FOOT_M, y_ft * FOOT_M, gmr_ft * FOOT_M, ohm_per_mile / MILE_KM, ring_m)
+
+
+def _overhead(phases: str, wire: str, neutral: str) -> Construction:
     along_ft, neutral_ft = _POLES_FT[len(phases)]
-    live = (_at(wire, phase, x_ft) for phase, x_ft in zip(phases, along_ft, strict=True))
-    return Construction((*live, _at(neutral, "N", *neutral_ft)), 60)
+    live = (_wire(wire, phase, x_ft) for phase, x_ft in zip(phases, along_ft, strict=True))
+    return Construction((*live, _wire(neutral, "N", *neutral_ft)), 60)
 
 
-def _cables(wire: Wire, strands: int, across_inch: float) -> Construction:
-    cores = [_at(wire, phase, 0.5 * n) for n, phase in enumerate("ABC")]
-    ring_m = (across_inch - _STRAND_INCH) / 24 * FOOT_M
-    return Construction((*cores, *(concentric_neutral(c, _COPPER_14, strands, ring_m) for c in cores)), 60)
+def _cables(wire: str, strands: int, across_inch: float, strand_inch: float) -> Construction:
+    cores = [_wire(wire, phase, 0.5 * n) for n, phase in enumerate("ABC")]
+    strand, ring_m = _wire("copper 14"), (across_inch - strand_inch) / 24 * FOOT_M
+    return Construction((*cores, *(concentric_neutral(c, strand, strands, ring_m) for c in cores)), 60)
 
 
 CONSTRUCTIONS = {
-    "ieee601": _overhead("BAC", _ACSR_556, _ACSR_4_0),
-    "ieee602": _overhead("CAB", _ACSR_4_0, _ACSR_4_0),
-    "ieee603": _overhead("CB", _ACSR_1_0, _ACSR_1_0),
-    "ieee604": _overhead("AC", _ACSR_1_0, _ACSR_1_0),
-    "ieee605": _overhead("C", _ACSR_1_0, _ACSR_1_0),
-    "ieee606": _cables(_AA_250, 13, 1.29),
-    "ieee607": Construction((_at(_AA_1_0, "A", 0), _TAPE, _at(_COPPER_1_0, "N", 1 / 12)), 60),
+    "ieee601": _overhead("BAC", "ACSR 556", "ACSR 4/0"),
+    "ieee602": _overhead("CAB", "ACSR 4/0", "ACSR 4/0"),
+    "ieee603": _overhead("CB", "ACSR 1/0", "ACSR 1/0"),
+    "ieee604": _overhead("AC", "ACSR 1/0", "ACSR 1/0"),
+    "ieee605": _overhead("C", "ACSR 1/0", "ACSR 1/0"),
+    "ieee606": _cables("AA 250", strands=13, across_inch=1.29, strand_inch=0.0641),
+    "ieee607": Construction((_wire("AA 1/0", "A"), _wire("tape"), _wire("copper 1/0", "N", 1 / 12)), 60),
     **{
-        f"ieee{n}": _overhead(phases, _ACSR_336, _ACSR_4_0)
+        f"ieee{n}": _overhead(phases, "ACSR 336", "ACSR 4/0")
         for n, phases in enumerate(("ABC", "CAB", "BCA", "CBA", "BAC", "ACB", "AC", "AB"), 1)
     },
-    **{f"ieee{n}": _overhead(phase, _ACSR_1_0, _ACSR_1_0) for n, phase in enumerate("ABC", 9)},
-    "ieee12": _cables(_AA_1_0, 6, 1.06),
+    **{f"ieee{n}": _overhead(phase, "ACSR 1/0", "ACSR 1/0") for n, phase in enumerate("ABC", 9)},
+    "ieee12": _cables("AA 1/0", strands=6, across_inch=1.06, strand_inch=0.0641),
 }

@@ -11,7 +11,7 @@ from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.grid.graph import bridges, search
 from edge_daemon.detect.samples import POSITIVE_SEQUENCE, Bools, CurrentChannel, Layout, Samples
 
-MAX_WARNINGS, MAX_LINES_NAMED = 8, 6
+MOST_NAMED = 8  # in any list that a person is to read
 
 
 @dataclass(frozen=True)
@@ -69,15 +69,18 @@ class _Lines:
         """The bus that a current at `bus` must be on its way to, and the sign that makes it so."""
         if bus != self._reference and self.above(bus) is None:
             raise _UnplacedError("no closed line of the feeder file joins it to the reference")
-        ways = [other for _, other in self._closed_pairs(bus)]
-        if bus == self._reference:
-            ways = [other for other in ways if not self.is_supply(other)] or ways
-        elif self.is_radial(bus) and len(ways) > 1:
-            ways = [other for other in ways if other != self.above(bus)]
+        ways = self._onward(bus)
         phases = Counter(p for way in ways for b in self.ways(bus)[way] if b.closed for p in b.phases)
         if len(ways) != 1 or max(phases.values()) > 1:
             raise _UnplacedError(f"they may be those of {self.named(bus, ways)}; {_settle(ways)}")
         return ways[0], -1 if ways[0] == self.above(bus) else 1
+
+    def _onward(self, bus: str) -> list[str]:
+        """Its closed ways, without the one that supplies it if there are others."""
+        ways = [other for _, other in self._closed_pairs(bus)]
+        if bus == self._reference:
+            return [other for other in ways if not self.is_supply(other)] or ways
+        return [other for other in ways if other != self.above(bus) or not self.is_radial(bus)] or ways
 
     def is_supply(self, first: str) -> bool:
         """Whether `first`, beside the reference, leads to no load, and either others do or it steps up."""
@@ -102,8 +105,8 @@ class _Lines:
 
     def named(self, bus: str, ways: Sequence[str]) -> str:
         names = [f"{branch.id} (toward {way})" for way in ways for branch in self.ways(bus)[way]]
-        more = len(names) - MAX_LINES_NAMED
-        return " or ".join(names[:MAX_LINES_NAMED] + [f"{more} more"] * (more > 0)) or "no closed line"
+        more = len(names) - MOST_NAMED
+        return " or ".join(names[:MOST_NAMED] + [f"{more} more"] * (more > 0)) or "no closed line"
 
     def _closed_pairs(self, bus: str) -> Iterator[tuple[str, str]]:
         return ((bus, other) for other, ways in self.ways(bus).items() if any(way.closed for way in ways))
@@ -124,10 +127,23 @@ def meter(
     its line lacks is a PMU's spare input, and is kept only for `spare_phases`.
     """
     lines = _Lines(feeder, reference) if feeder and currents else None
+    placed, warnings = _place(currents, lines, reference, spare_phases)
+    if (more := len(warnings) - MOST_NAMED) > 1:
+        warnings[MOST_NAMED:] = [f"{more} more sets of currents are not used"]
+    used = sorted(placed, key=placed.__getitem__)
+    directions = np.array([_direction(it, lines, reference) for it in used], bool).reshape(-1, 2)
+    columns, signs = (tuple(placed[it][k] for it in used) for k in (0, 1))
+    return Metering(tuple(used), columns, signs, directions[:, 0], directions[:, 1], tuple(warnings))
+
+
+def _place(
+    currents: Sequence[CurrentChannel], lines: _Lines | None, reference: str, spare_phases: bool
+) -> tuple[dict[CurrentChannel, tuple[int, int]], list[str]]:
+    """Each current that can be placed, with its column and sign; and a warning for each set that can't."""
     sets: dict[tuple[str, str], list[int]] = {}
     for column, (bus, _, toward) in enumerate(currents):
         sets.setdefault((bus, toward), []).append(column)
-    placed: dict[CurrentChannel, tuple[int, int]] = {}  # its column and sign
+    placed: dict[CurrentChannel, tuple[int, int]] = {}
     warnings = []
     for (bus, said), columns in sorted(sets.items(), key=lambda item: not item[0][1]):
         if not (lines or said or bus == reference):
@@ -143,18 +159,7 @@ def meter(
         for column, phase in zip(columns, phases, strict=True):
             if spare_phases or phase in carried + POSITIVE_SEQUENCE:
                 placed[CurrentChannel(bus, phase, toward)] = column, sign
-    if (more := len(warnings) - MAX_WARNINGS) > 1:
-        warnings[MAX_WARNINGS:] = [f"{more} more sets of currents are not used"]
-    used = sorted(placed, key=placed.__getitem__)
-    directions = np.array([_direction(it, lines, reference) for it in used], bool).reshape(-1, 2)
-    return Metering(
-        tuple(used),
-        tuple(placed[it][0] for it in used),
-        tuple(placed[it][1] for it in used),
-        outward=directions[:, 0],
-        unsure=directions[:, 1],
-        warnings=tuple(warnings),
-    )
+    return placed, warnings
 
 
 def _line_of(bus: str, said: str, lines: _Lines | None) -> tuple[str, int, str]:

@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import coo_array, csc_array
 from scipy.sparse.linalg import splu
 
@@ -18,11 +19,7 @@ from edge_daemon.detect.samples import POSITIVE_SEQUENCE, Bools, Channel, Comple
 PHASES = "ABC"
 ZERO_SEQUENCE_RATIO = 3.0  # typical of overhead lines, for a file that gives none
 BRANCHES_AT_A_TIME = 512  # keeps the working space of a large feeder to a megabyte or two
-_ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
-# Projections on the sequences, for voltages from which the phase rotation has been taken out.
-_POSITIVE = np.full((3, 3), 1 / 3, complex)
-_NEGATIVE = np.outer(_ROTATION, _ROTATION.conj()) / 3
-_ZERO = np.eye(3) - _POSITIVE - _NEGATIVE
+ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 
 
 class Topology(NamedTuple):
@@ -42,10 +39,23 @@ class Network:
         self.branches = [b for b in feeder.branches if b.from_bus in level and b.to_bus in level]
         self.buses = [bus for bus in feeder.buses if bus in level]
         self.closed = np.array([b.closed for b in self.branches])
-        self.phases = phases = [p for p in PHASES if any(p in b.phases for b in self.branches)]
-        self.rotation: Complexes = (_ROTATION.conj() if reverse else _ROTATION)[
-            list(map(PHASES.index, phases))
+        self.phases = [p for p in PHASES if any(p in b.phases for b in self.branches)]
+        self.rotation: Complexes = (ROTATION.conj() if reverse else ROTATION)[
+            list(map(PHASES.index, self.phases))
         ]
+        self._number_nodes(channels)
+        self._weigh_branches(reverse)
+        self._factors = splu(self._matrix(), relax=1, panel_size=1)  # a near tree has no dense blocks
+        self.uniform_drop = float(np.abs(self.solve(np.ones(self.size + 1, complex))).max())  # for 1 A a node
+        self._topology: tuple[frozenset[int], Topology] | None = None
+        self._seen: tuple[bytes, Complexes] = b"", np.empty((0, 0), complex)
+        self._poles: tuple[bytes, Complexes] = self._seen
+        edges, branch_of = self.conductors(())
+        radial = bridges(self.size, edges)
+        self._looped = self._all_of(branch_of, ~radial)  # in the normal state, as is the next
+        self._spurs = self._all_of(branch_of, radial)
+
+    def _number_nodes(self, channels: Sequence[Channel]) -> None:
         nodes = dict.fromkeys(
             (bus, p) for b in self.branches if b.closed for bus in (b.from_bus, b.to_bus) for p in b.phases
         )
@@ -54,17 +64,19 @@ class Network:
 
         def at(bus: str, present: str = PHASES) -> list[int]:
             """Node numbers by phase; `size`, one past the last, stands for a phase that isn't there."""
-            return [number.get((bus, p), self.size) if p in present else self.size for p in phases]
+            return [number.get((bus, p), self.size) if p in present else self.size for p in self.phases]
 
         self.bus_nodes = np.array([at(bus) for bus in self.buses])
         self.ends = np.array([[at(b.from_bus, b.phases), at(b.to_bus, b.phases)] for b in self.branches])
         self.live: Bools = np.asarray((self.ends < self.size).all(axis=1))  # (branches, phases)
-        self.roots = [node for node in at(reference) if node < self.size]
+        self.roots = [node for node in at(self.reference) if node < self.size]
         self.channel_nodes = np.array(
             [at(c.bus, PHASES if c.phase == POSITIVE_SEQUENCE else c.phase) for c in channels]
         )
         self.mapped: Bools = np.asarray((self.channel_nodes < self.size).any(axis=1))
 
+    def _weigh_branches(self, reverse: bool) -> None:
+        phases, level = self.phases, self.level
         rows, columns = np.ix_(*[[PHASES.index(p) for p in phases]] * 2)
         self.ohms = ohms = np.array([abs(b.z1_ohm) / level[b.to_bus] ** 2 for b in self.branches])
         self.typical_ohm = float(np.median(ohms[ohms > 0])) if ohms.any() else 1.0
@@ -81,15 +93,6 @@ class Network:
         self.impedance: Complexes = impedance * both
         self.admittance: Complexes = np.linalg.inv(impedance) * both
         self.transfer: Complexes = transfer
-        self._factors = splu(self._matrix(), relax=1, panel_size=1)  # a near tree has no dense blocks
-        self.uniform_drop = float(np.abs(self.solve(np.ones(self.size + 1, complex))).max())  # for 1 A a node
-        self._topology: tuple[frozenset[int], Topology] | None = None
-        self._seen: tuple[bytes, Complexes] = b"", np.empty((0, 0), complex)
-        self._poles: tuple[bytes, Complexes] = self._seen
-        edges, branch_of = self.conductors(())
-        radial = bridges(self.size, edges)
-        self._looped = self._all_of(branch_of, ~radial)  # in the normal state, as is the next
-        self._spurs = self._all_of(branch_of, radial)
 
     def response(self, channels: Ints) -> Complexes:
         """Z (channels, size + 1): each channel's change for a unit current into each node."""
@@ -209,17 +212,23 @@ def _levels(feeder: Feeder, reference: str) -> dict[str, float]:
     return level
 
 
+def _by_sequence(positive: ArrayLike, negative: ArrayLike, zero: ArrayLike) -> Complexes:
+    """(..., 3, 3) with these gains, for voltages from which the phase rotation has been taken out."""
+    turns = np.outer(ROTATION, ROTATION.conj())
+    return np.asarray((positive + turns * negative + turns.conj() * zero) / 3)
+
+
 def _impedances(branches: Sequence[Branch]) -> Complexes:
     """(branches, 3, 3)."""
     z1_ohm = np.array([b.z1_ohm for b in branches], complex)[:, None, None]
     z0_ohm = np.array([_zero_sequence_ohm(b) for b in branches], complex)[:, None, None]
-    impedances: Complexes = z1_ohm * (_POSITIVE + _NEGATIVE) + z0_ohm * _ZERO
+    impedances = _by_sequence(z1_ohm, z1_ohm, z0_ohm)
     for phases in {b.phases for b in branches if b.z_ohm}:
         full = [k for k, b in enumerate(branches) if b.z_ohm and b.phases == phases]
         own = list(map(PHASES.index, phases))
         impedances[full] = 0
         impedances[np.ix_(full, own, own)] = [branches[k].z_ohm for k in full]
-        impedances[full] *= np.outer(_ROTATION.conj(), _ROTATION)
+        impedances[full] *= np.outer(ROTATION.conj(), ROTATION)
     return impedances
 
 
@@ -234,5 +243,5 @@ def _transfers(branches: Sequence[Branch]) -> Complexes:
     for k, branch in enumerate(branches):
         if branch.shift_deg and len(branch.phases) == len(PHASES):
             delta, turn = round(branch.shift_deg / 30) % 2, np.exp(2j * np.radians(branch.shift_deg))
-            transfers[k] = _POSITIVE + _NEGATIVE * turn + _ZERO * (1 - delta)
+            transfers[k] = _by_sequence(1, turn, 1 - delta)
     return transfers

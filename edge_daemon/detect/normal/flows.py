@@ -7,20 +7,32 @@ the frequency's drift taken out. As real numbers, all real parts come first.
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from edge_daemon.detect.grid.facts import MEMORY_S
 from edge_daemon.detect.samples import Complexes, CurrentChannel, Floats, Ints
 
 STRIDE_S = 0.25  # about the time from before a fault to after it
-MOST_ROWS, FEWEST_ROWS = 2400, 24
+FEWEST_ROWS = 24
 OUTLIER = 8.0  # standard deviations: a switched load, which must not pass for everyday variation
 FLOOR = 2e-5  # of the flow: below any real device's noise
 CURRENTS_WEIGHT = 0.01  # in the drift, so that they decide it only when every voltage has failed
+_Values = TypeVar("_Values", bound=NDArray[Any])
 
 
 def as_real(values: Complexes, axis: int = 0) -> Floats:
     return np.concatenate([values.real, values.imag], axis=axis)
+
+
+def median(values: _Values) -> _Values:
+    """Of each column's finite values, the real and imaginary parts apart; NaN where it has none."""
+    if np.iscomplexobj(values):
+        return median(values.real) + 1j * median(values.imag)  # type: ignore[return-value]
+    count, ranked = np.isfinite(values).sum(axis=0, keepdims=True), np.sort(values, axis=0)
+    return np.take_along_axis(ranked, np.concatenate([count - 1, count]) // 2, axis=0).mean(axis=0)  # type: ignore[no-any-return]
 
 
 @dataclass(eq=False)
@@ -46,7 +58,7 @@ class FlowLearner:
     def __init__(self, currents: Sequence[CurrentChannel], period_s: float) -> None:
         self.currents, self._stride = tuple(currents), max(1, round(STRIDE_S / period_s))
         self._scale = STRIDE_S / (self._stride * period_s)
-        self._rows: deque[Complexes] = deque(maxlen=MOST_ROWS)
+        self._rows: deque[Complexes] = deque(maxlen=round(MEMORY_S / STRIDE_S))
 
     def add(self, ticks: Ints, volts: Complexes, amps: Complexes) -> None:
         """`ticks` number the frames, and `volts` are each current's own."""
@@ -64,9 +76,9 @@ class FlowLearner:
         if not sent.any() or whole.sum() < FEWEST_ROWS:
             return None
         volts, amps = np.where(sent, volts[whole], np.nan), np.where(sent, amps[whole], 0)
-        normal = np.where(sent, _median(volts * _unit(volts[:, sent.argmax()]).conj()), 1)
+        normal = np.where(sent, median(volts * _unit(volts[:, sent.argmax()]).conj()), 1)
         flows = Flows(self.currents, normal, np.ones(len(normal), complex), np.empty((0, 0)))
-        flows.kva = _median(flows.levels(volts, amps)) + 1e-9
+        flows.kva = median(flows.levels(volts, amps)) + 1e-9
         flows.covariance = _covariance(as_real(np.diff(flows.levels(volts, amps), axis=0), 1)) * self._scale
         flows.covariance += np.eye(2 * len(normal)) * (FLOOR * np.abs(flows.kva).max()) ** 2
         flows.problems = dict.fromkeys(np.flatnonzero(~sent).tolist(), "sends no usable data")
@@ -85,10 +97,6 @@ def _covariance(changes: Floats) -> Floats:
     covariance = kept.T @ kept / len(kept)
     unsure = kept.shape[1] / len(kept)
     return covariance * (1 + unsure) + np.diag(covariance.diagonal()) * min(1, 4 * unsure**2)  # type: ignore[no-any-return]
-
-
-def _median(rows: Complexes) -> Complexes:
-    return np.median(rows.real, axis=0) + 1j * np.median(rows.imag, axis=0)
 
 
 def _unit(values: Complexes) -> Complexes:

@@ -10,9 +10,9 @@ import numpy as np
 
 from edge_daemon.detect.samples import Floats, Ints
 
-PARTS, MOVING_PARTS = 5, 3  # of a beat: one step moves in one of them, and a motor's start in two
+PARTS = 5  # of a beat: one step moves in one of them, a motor's start in two, and such a load in most
 LEAST_BEATS, AMONG_BEATS = 4, 10  # a fault or a motor's start is over sooner
-MOST_SWINGS, OUTLIER = 48, 3.0  # a swing this many times the median size holds some other event
+OUTLIER = 3.0  # a swing this many times the median size holds some other event
 QUIET_BEATS = 120  # such loads run in bursts
 WEIGHT = 2.0  # on the variance: the swing that ends an episode is among the larger ones
 
@@ -25,7 +25,7 @@ def swings_in(levels: Floats) -> Floats:
 class Unrest:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.rows: Floats = np.empty((0, *shape))  # their products sum to its covariance
-        self._swings: deque[Floats] = deque(maxlen=MOST_SWINGS)
+        self._swings: deque[Floats] = deque(maxlen=PARTS * AMONG_BEATS)
         self._restless: deque[bool] = deque(maxlen=AMONG_BEATS)
         self._quiet = 0
 
@@ -37,7 +37,7 @@ class Unrest:
     def on_beat(self, swings: list[Floats]) -> None:
         """`swings` are those of the beat that were beyond everyday variation, without holes."""
         self._quiet += 1
-        self._restless.append(len(swings) >= MOVING_PARTS)
+        self._restless.append(len(swings) > PARTS / 2)
         if self._restless[-1] and sum(self._restless) >= LEAST_BEATS:
             self._swings.extend(swings)
             rows = np.array(self._swings)

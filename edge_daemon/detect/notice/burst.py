@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import penalty
 from edge_daemon.detect.samples import Complexes, Floats
 
 # A filter's half width in cycles, and its share of PMUs. The first is the standard's P class.
@@ -23,7 +24,7 @@ INRUSH_NATS = 5.0  # for their amounts, which are known only to within a few tim
 SHORTEST_CYCLES, USUAL_CYCLES = 0.5, 3.0  # of a fault: under a current-limiting fuse; and most often
 CUT_OFF = 0.3  # of its size, the least by which a fault's current jumps as it clears
 EDGES = 15  # times tried for each end of the box
-UNSTEADY, TAIL = 0.04, 4.0  # an arc's resistance changes: the share of the current by which a frame strays
+UNSTEADY = 0.04  # an arc's resistance changes: the share of the current by which a frame strays
 
 
 class Burst(NamedTuple):
@@ -112,7 +113,7 @@ def _fitted(shapes: Floats, seen: Complexes) -> tuple[Complexes, Floats]:
     inner = shapes @ shapes.swapaxes(-1, -2) + 1e-9 * np.eye(shapes.shape[-2])
     amounts = np.asarray(np.linalg.solve(inner, shapes @ seen[..., None]), complex)
     stray = np.abs(seen - (amounts * shapes).sum(axis=-2)) / (UNSTEADY * np.abs(seen).max() + 1e-30)
-    return amounts[..., 0], -(TAIL + 1) / 2 * np.log1p(stray**2 / TAIL).sum(axis=-1)
+    return amounts[..., 0], -penalty(stray**2).sum(axis=-1)
 
 
 def _typical(values: Complexes, chances: Floats) -> tuple[complex, float]:

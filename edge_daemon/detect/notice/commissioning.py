@@ -1,6 +1,7 @@
 """Learns the currents, round after round, and keeps account of which are not to be trusted."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -20,15 +21,7 @@ def usable(layout: Layout, feeder: Feeder | None, reference: str) -> list[int]:
 
     Without a feeder file, that is the reference's line, if only one is measured.
     """
-    lines = {
-        (*ends, phase)
-        for b in (feeder.branches if feeder and layout.currents else ())
-        if b.closed
-        for ends in ((b.from_bus, b.to_bus), (b.to_bus, b.from_bus))
-        for phase in b.phases
-    }
-    if not feeder and len(towards := {c.toward for c in layout.currents if c.bus == reference}) == 1:
-        lines = {(reference, toward, phase) for toward in towards for phase in "ABC"}
+    lines = _lines(layout, feeder, reference) if layout.currents else set()
     voltages = set(layout.channels)
     columns = [
         k
@@ -36,6 +29,14 @@ def usable(layout: Layout, feeder: Feeder | None, reference: str) -> list[int]:
         if Channel(bus, phase) in voltages and (bus, toward, phase) in lines
     ]
     return sorted(sorted(columns, key=lambda k: layout.currents[k].bus != reference)[:MOST_CURRENTS])
+
+
+def _lines(layout: Layout, feeder: Feeder | None, reference: str) -> set[tuple[str, str, str]]:
+    if not feeder:
+        towards = {c.toward for c in layout.currents if c.bus == reference}
+        return set(product([reference], towards, "ABC")) if len(towards) == 1 else set()
+    lines = {(b.from_bus, b.to_bus, phase) for b in feeder.branches if b.closed for phase in b.phases}
+    return lines | {(toward, bus, phase) for bus, toward, phase in lines}
 
 
 class Commissioning:
@@ -95,11 +96,8 @@ class Commissioning:
 
 def alarms_on(flows: Flows | None, raised: dict[str, Finding], label: str, now_us: int) -> list[Finding]:
     """Brings `raised`, the standing input alarms by source, into line with the flows' problems."""
-    problems = (
-        {_name(flows.currents[k]): (flows.currents[k], why) for k, why in flows.problems.items()}
-        if flows
-        else {}
-    )
+    wrong = [(flows.currents[k], why) for k, why in flows.problems.items()] if flows else []
+    problems = {_name(current): (current, why) for current, why in wrong}
     findings = []
     for name, (current, why) in problems.items():
         if name not in raised:
@@ -118,6 +116,5 @@ def alarms_on(flows: Flows | None, raised: dict[str, Finding], label: str, now_u
 
 
 def _name(current: CurrentChannel) -> str:
-    return f"{_WHAT} {current.phase} at bus {current.bus}" + f" toward {current.toward}" * bool(
-        current.toward
-    )
+    bus, phase, toward = current
+    return f"{_WHAT} {phase} at bus {bus}" + f" toward {toward}" * bool(toward)

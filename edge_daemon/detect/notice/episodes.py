@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_daemon.detect.normal.cadence import Cadence
-from edge_daemon.detect.normal.flows import STRIDE_S, Flows, as_real
+from edge_daemon.detect.normal.flows import CURRENTS_WEIGHT, STRIDE_S, Flows, as_real
 from edge_daemon.detect.normal.levels import DARK_PU
 from edge_daemon.detect.notice.steps import gap_us
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
 
 TRIGGER = 4.3  # standard deviations of a change over `STRIDE_S`, reached within two cycles
 ABNORMAL_PU = 0.1  # a sag by IEEE 1159
-FLAT, FLAT_PU = 0.01, 0.02  # what may be left of a filter's tail: of the change, and in any voltage
+MOVED_PU = 0.02  # a voltage that moves by more has been moved: it is no tap, noise or filter's tail
+FLAT = 0.01  # of a change, what may be left of a filter's tail
 CLEARING_S = 3.0  # the slowest protection; a current that lasts longer is a load
 UNSETTLED_S = 1.0  # a transformer's inrush has died away by then
-SAME_PU = 0.1  # a voltage that moved by much more says nothing of the frequency's drift
 
 
 class Limits(NamedTuple):
@@ -56,10 +56,10 @@ class Episode:
 def aligned(reading: Complexes, before: Complexes, count: int) -> Complexes:
     """`reading` turned to agree with `before`, by those of its `count` voltages that moved least."""
     ratio = reading[:count] * before[:count].conj()
-    moved = np.abs(np.abs(reading[:count]) - np.abs(before[:count])) / SAME_PU
+    moved = np.abs(np.abs(reading[:count]) - np.abs(before[:count])) / ABNORMAL_PU
     turned = np.nansum(ratio * np.exp(-(moved**2)))
     flows = np.nansum(reading[count:] * before[count:].conj())
-    return reading * np.exp(-1j * np.angle(turned + 1e-2 * flows / (abs(flows) + 1e-30)))  # type: ignore[no-any-return]
+    return reading * np.exp(-1j * np.angle(turned + CURRENTS_WEIGHT * flows / (abs(flows) + 1e-30)))  # type: ignore[no-any-return]
 
 
 class EpisodeFinder:
@@ -169,7 +169,7 @@ class EpisodeFinder:
         now, before = self._readings[-1, self._top], self._before.reading
         low = (np.abs(now - before[self._top]) > ABNORMAL_PU) & (np.abs(now) > DARK_PU)
         return bool(
-            low.any() and (np.abs(change) > FLAT_PU * np.fmax.reduce(np.abs(before[self._count :]))).any()
+            low.any() and (np.abs(change) > MOVED_PU * np.fmax.reduce(np.abs(before[self._count :]))).any()
         )
 
     def _follow(self) -> Episode | None:
@@ -191,7 +191,7 @@ class EpisodeFinder:
             return None
         wobble = self._readings[-frames:-1] - self._readings[-1]
         moving = (self._sizes(wobble[:, count:]) > max(TRIGGER, FLAT * size)).any()
-        moving |= (np.abs(wobble[:, :count]) > FLAT_PU).any()
+        moving |= (np.abs(wobble[:, :count]) > MOVED_PU).any()
         if moving and (waited - self._surged) * self._period_s < UNSETTLED_S:
             return None
         return self._end()

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_daemon.detect.notice.burst import UNSTEADY, Burst, fit_burst, risen
-from edge_daemon.detect.notice.episodes import Episode, Limits
+from edge_daemon.detect.notice.episodes import MOVED_PU, Episode, Limits
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
 
 RINGING_S = 0.2  # how far an M-class filter spreads a step
-LEAST_SAG = 0.02  # above this the voltage is the better witness, since it has no DC offset
 OFFSET_CYCLES, OFFSET_S = 0.25, 0.025  # a DC offset adds so many cycles' worth of current, and decays so fast
 OFFSET_LEAK = 0.1  # of the current, at most, in a frame whose window is past the onset
 CARRIED = 0.1  # of the largest current; a smaller one is the loads' answer, and has no offset
@@ -70,14 +69,8 @@ def surge_in(episode: Episode, limits: Limits, own: Ints, station: Ints, period_
     apart = change * unlike * np.hypot(burst.area_doubt, UNSTEADY)
     carried = np.append(np.zeros(count), np.abs(change[count:]) > CARRIED * np.nanmax(np.abs(change[count:])))
     offsets = change * carried * np.where(unlike, offset, sharp[0])
-    errors = [
-        apart,
-        0.5j * apart,
-        offsets,
-        1j * offsets,
-        left * np.where(unlike, timing, sharp[1]),
-        inrush / 3,
-    ]
+    late = left * np.where(unlike, timing, sharp[1])
+    errors = [apart, 0.5j * apart, offsets, 1j * offsets, late, inrush / 3]
     start_us = episode.onset_us + round(burst.start_s * US_PER_S)
     return Surge(start_us, duration_s, change, doubt, np.nan_to_num(np.stack(errors, 1)), burst.decay_nats)
 
@@ -90,11 +83,10 @@ def _sharpest(excess: Floats) -> int:
 
 
 def _sagged_with(volts: Complexes, current: Complexes) -> bool:
-    """Whether this voltage's change is the current's doing, and large enough to stand in for it."""
-    shared = (
-        abs(np.vdot(volts, current)) ** 2 / (np.vdot(volts, volts) * np.vdot(current, current) + 1e-30).real
-    )
-    return bool(np.abs(volts).max() > LEAST_SAG and shared > ROUGHLY_ALIKE)
+    """Whether this voltage's change is the current's doing, and so a witness with no DC offset."""
+    powers = (np.vdot(volts, volts) * np.vdot(current, current)).real
+    shared = abs(np.vdot(volts, current)) ** 2 / (powers + 1e-30)
+    return bool(np.abs(volts).max() > MOVED_PU and shared > ROUGHLY_ALIKE)
 
 
 def _edges(seconds: Floats, seen: Complexes, excess: Floats) -> tuple[float, float]:

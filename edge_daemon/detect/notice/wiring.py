@@ -8,31 +8,29 @@ which way round) is a hypothesis with a prior, and three things give it a likeli
 - the same rise, which adds to the drop along the line, where a PMU measures the far end too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import permutations, product
 from typing import NamedTuple
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import CROSSTALK, FEWEST_BEATS, MEMORY_S, SURE, USUAL_LOAD
+from edge_daemon.detect.normal.flows import median
 from edge_daemon.detect.samples import Bools, Channel, Complexes, CurrentChannel, Floats, Ints
 
-KEPT_BEATS = 600  # the newest; more would add nothing, because of MISFIT
-FEWEST_BEATS = 8  # so that one event can't move a median
 CONDEMN_BELOW = 0.01  # the chance that a set is sound
-SURE = 0.95  # the chance at which one transformer of a condemned set is cleared, or its mistake named
 
 # Each mistake's odds against sound wiring. Turning all three round is one mistake, not three.
-REVERSED_ODDS, ALL_REVERSED_ODDS, MISPLACED_ODDS = 0.01, 0.03, 0.03
+MISTAKES = {"one is reversed": 0.01, "all are reversed": 0.03, "some are on other phases": 0.03}
 
-NO_CURRENT_SHARE = 1e-3  # of the set's largest: about what an open input picks up from its neighbours
 NOISE_FRAMES = 3  # across so few, a current moves by its noise and hardly by its load
 LIVE_SHARE = 0.8  # of the usual voltage; below it is a fault, a sag or a failed voltage transformer
 SAME_SIDE_RAD = np.radians(15)  # a line turns a voltage by less, and a delta-wye transformer by 30°
 
 BEST_BALANCE = 0.12  # phases that agree better than this share of their current do so by luck
-LOAD_RAD, LOAD_SPREAD_RAD = np.radians(-20), np.radians(30)  # a load's current lags a little
-NOT_A_LOAD = 0.4  # the chance that generation or capacitors set the angle instead
+# What sets the standing current's angle: its chance, the kVA that it draws, and the spread about that.
+STANDING = {"loads": (0.6, USUAL_LOAD, np.radians(30)), "generation or capacitors": (0.4, 1, np.inf)}
 
 # A change of voltage moves the current by the same share, and a motor's unbalanced current by six times that.
 # A larger change of current began in the load.
@@ -40,13 +38,9 @@ LOAD_DRIVEN = 8
 CLIP_QUANTILE = 0.8  # no increment counts for more than this one, so that a few events can't decide
 INDEPENDENT_SHARE = 2 / 3  # of the increments, since neighbours share a beat
 MISFIT = 0.1  # the correlation that shared noise can fake, and the share of variance that the model misses
-MAX_IMPEDANCE_RAD = np.radians(100)  # from 0 for thin cable to a transformer's 90°, and some instrument error
-ODD_IMPEDANCE = 1e-4  # the chance of any other angle
-ODD_EARTH_IMPEDANCE = 0.03  # in the zero sequence, which an earthed transformer downstream also feeds
-
-_ANGLES_RAD = np.radians(np.arange(0, 360, 5))
-_INDUCTIVE = _ANGLES_RAD <= MAX_IMPEDANCE_RAD
-_OWN, _FAR, _AMPS = range(3)
+# The largest usual angle of an impedance, and the chance of any other. It runs from 0 for thin cable to a
+# transformer's 90°, with some instrument error; but an earthed transformer downstream also feeds the earth.
+PATHS = {"line": (100, 1e-4), "earth": (100, 0.03)}
 
 
 class _Set(NamedTuple):
@@ -87,19 +81,21 @@ class WiringCheck:
         for column, (bus, phase, toward) in enumerate(currents):
             lines.setdefault((bus, toward, phase in "ABC"), []).append(column)
         self._sets: list[_Set] = []
-        # Each set's columns of [volts, amps, 0], by _OWN, _FAR and _AMPS. What it lacks reads the 0.
+        # Each set's columns of [volts, amps, 0], for its own voltages, the far end's and its currents.
+        # What it lacks reads the 0.
         self._columns = np.full((len(lines), 3, 3), -1)
-        for places, ((bus, toward, phased), columns) in zip(self._columns, lines.items(), strict=True):
+        self._own, far, self._amps = self._columns.swapaxes(0, 1)
+        for k, ((bus, toward, phased), columns) in enumerate(lines.items()):
             own = {p: column for p, column in at_bus.get(bus, {}).items() if (p in "ABC") == phased}
-            places[_OWN, : len(own) or 1] = list(own.values()) or [0]  # any voltage shows the drift
-            places[_FAR, : len(own)] = [at_bus.get(toward, {}).get(phase, -1) for phase in own]
-            places[_AMPS, : len(columns)] = len(channels) + np.array(columns)
+            self._own[k, : len(own) or 1] = list(own.values()) or [0]  # any voltage shows the drift
+            far[k, : len(own)] = [at_bus.get(toward, {}).get(phase, -1) for phase in own]
+            self._amps[k, : len(columns)] = len(channels) + np.array(columns)
             either = unsure is not None and unsure[columns[0]]
             directions = (1, -1) if either else (1,) if outward[columns[0]] else (-1,)
-            self._sets.append(_Set(columns, [currents[k].phase for k in columns], list(own), directions))
+            self._sets.append(_Set(columns, [currents[c].phase for c in columns], list(own), directions))
         self._first_volts = np.zeros((len(lines), 3), complex)  # each set's angles are counted from these
-        self._means = np.zeros((KEPT_BEATS, len(lines), 3, 3), np.complex64)
-        self._noise_amps = np.zeros((KEPT_BEATS, len(lines), 3), np.float32)
+        self._means = np.zeros((MEMORY_S, len(lines), 3, 3), np.complex64)  # a beat is about a second
+        self._noise_amps = np.zeros((MEMORY_S, len(lines), 3), np.float32)
         self._last_amps = np.full((1, len(lines), 3), np.nan, complex)
         self._beats = 0
 
@@ -110,7 +106,7 @@ class WiringCheck:
         frames = np.concatenate([volts, amps, np.zeros((len(volts), 1))], axis=1)
         present = np.isfinite(frames)
         frames[~present] = 0
-        own, row = frames[:, self._columns[:, _OWN]], self._beats % KEPT_BEATS
+        own, row = frames[:, self._own], self._beats % len(self._means)
         with np.errstate(all="ignore"):
             stronger = np.abs(own[-1]).sum(axis=1) * LIVE_SHARE > np.abs(self._first_volts).sum(axis=1)
             if stronger.any():
@@ -123,35 +119,36 @@ class WiringCheck:
             sums = frames.T[columns] @ turn[:, :, None]
             counts = (present.T[columns] & (sizes > 0)[:, None]).sum(axis=2)
             self._means[row] = (sums[:, :, 0] / counts).reshape(-1, 3, 3)
-            ends = frames[-NOISE_FRAMES:, self._columns[:, _AMPS]] * turn.T[-NOISE_FRAMES:, :, None]
+            ends = frames[-NOISE_FRAMES:, self._amps] * turn.T[-NOISE_FRAMES:, :, None]
             before = ends[:1] if len(ends) > 1 else self._last_amps
             self._noise_amps[row], self._last_amps = np.abs(ends[-1] - before[0]), ends[-1:]
         self._beats += 1
 
     def problems(self) -> dict[int, str]:
         """By the current's column, what finishes "The current transformer on phase B at bus 7 ..."."""
-        rows = np.arange(max(0, self._beats - KEPT_BEATS), self._beats) % KEPT_BEATS
+        rows = np.arange(max(0, self._beats - len(self._means)), self._beats) % len(self._means)
         found: dict[int, str] = {}
         with np.errstate(all="ignore"):
             for number, it in enumerate(self._sets):
-                found |= _judge(it, self._means[rows, number].astype(complex), self._noise_amps[rows, number])
+                own, far, amps = self._means[rows, number].astype(complex).swapaxes(0, 1)
+                found |= _judge(it, own, far, amps, self._noise_amps[rows, number])
         return dict(sorted(found.items()))
 
 
-def _judge(it: _Set, means: Complexes, noise_amps: Floats) -> dict[int, str]:
-    """`means` is (beats, 3, 3), by _OWN, _FAR and _AMPS; `noise_amps` is (beats, 3)."""
-    powered = np.isfinite(means[:, _OWN]).any(axis=1)
+def _judge(it: _Set, own: Complexes, far: Complexes, amps: Complexes, noise_amps: Floats) -> dict[int, str]:
+    """Each array is (beats, 3): the voltages at both ends, the currents, and their noise."""
+    powered = np.isfinite(own).any(axis=1)
     if powered.sum() < FEWEST_BEATS:
         return {}
-    sizes = np.nan_to_num(_median(np.abs(means[powered, _AMPS])))
-    dead = sizes <= np.maximum(NO_CURRENT_SHARE * sizes.max(), _median(noise_amps[powered]))
+    sizes = np.nan_to_num(median(np.abs(amps[powered])))
+    dead = sizes <= np.maximum(CROSSTALK * sizes.max(), median(noise_amps[powered]))
     found = {column: "reads no current" for k, column in enumerate(it.columns) if dead[k]}
 
-    usual_volts = np.nan_to_num(_median(np.abs(means[:, _OWN])))
+    usual_volts = np.nan_to_num(median(np.abs(own)))
     places = [p for p in range(len(it.phases)) if usual_volts[p] > LIVE_SHARE * usual_volts.max()]
     phases = [it.phases[p] for p in places]
     judged = [k for k, label in enumerate(it.labels) if label in phases and not dead[k]]
-    volts, far, amps = means[:, _OWN, places], means[:, _FAR, places], means[:, _AMPS, judged]
+    volts, far, amps = own[:, places], far[:, places], amps[:, judged]
     good = (np.abs(volts) > LIVE_SHARE * usual_volts[places]).all(axis=1) & np.isfinite(amps).all(axis=1)
     if not judged or good.sum() < FEWEST_BEATS:
         return found
@@ -160,19 +157,24 @@ def _judge(it: _Set, means: Complexes, noise_amps: Floats) -> dict[int, str]:
     wirings = _wirings(labelled, len(phases))
     log_odds = wirings.log_prior + _log_likelihood(wirings, it.directions, volts[good], far[good], amps[good])
     chances = np.exp(log_odds - np.logaddexp.reduce(log_odds))
-    if chances[0] < CONDEMN_BELOW:
-        best = int(chances.argmax())
-        real = {phases[was]: phases[now] for was, now in zip(labelled, wirings.phases[best], strict=True)}
-        # Of each current: that it is as labelled, and that it is as the best wiring has it.
-        sound, as_best = (
-            chances @ ((wirings.phases == wirings.phases[at]) & (wirings.signs == wirings.signs[at]))
-            for at in (0, best)
-        )
-        for n, k in enumerate(judged):
-            if sound[n] < SURE:
-                exact = _phrase(it.labels[k], real, wirings.signs[best, n]) if as_best[n] >= SURE else ""
-                found[it.columns[k]] = exact or "seems to be reversed or on another phase"
-    return found
+    return found | {it.columns[judged[n]]: why for n, why in _mistakes(wirings, chances, phases)}
+
+
+def _mistakes(wirings: _Wirings, chances: Floats, phases: list[str]) -> Iterator[tuple[int, str]]:
+    """If the set is condemned, each current that is not cleared, and what is wrong with it."""
+    if not chances[0] < CONDEMN_BELOW:
+        return
+    best = int(chances.argmax())
+    real = {phases[was]: phases[now] for was, now in wirings.phases[[0, best]].T}
+    # Of each current: that it is as labelled, and that it is as the best wiring has it.
+    sound, as_best = (
+        chances @ ((wirings.phases == wirings.phases[at]) & (wirings.signs == wirings.signs[at]))
+        for at in (0, best)
+    )
+    for n in np.flatnonzero(sound < SURE).tolist():
+        label = phases[wirings.phases[0, n]]
+        exact = _phrase(label, real, wirings.signs[best, n]) if as_best[n] >= SURE else ""
+        yield n, exact or "seems to be reversed or on another phase"
 
 
 def _phrase(label: str, real: dict[str, str], sign: int) -> str:
@@ -190,40 +192,42 @@ def _wirings(labelled: tuple[int, ...], phases: int) -> _Wirings:
     orders = sorted(permutations(labelled if count > 1 else range(phases), count), key=labelled.__ne__)
     places, signs = map(np.array, zip(*product(orders, product((1, -1), repeat=count)), strict=True))
     turned = (signs < 0).sum(axis=1)
-    odds = REVERSED_ODDS**turned + ALL_REVERSED_ODDS * REVERSED_ODDS ** (count - turned)
-    return _Wirings(places, signs, np.log(odds * MISPLACED_ODDS ** (places != labelled).any(axis=1)))
+    moved, log_odds = (places != labelled).any(axis=1), np.log([*MISTAKES.values()])
+    # How many of each of the `MISTAKES` it takes, without and with the whole set turned round.
+    ways = [np.broadcast_arrays(turned, 0, moved), np.broadcast_arrays(count - turned, 1, moved)]
+    return _Wirings(places, signs, np.logaddexp.reduce(log_odds @ np.array(ways)))
 
 
 def _log_likelihood(
     wirings: _Wirings, directions: tuple[int, ...], volts: Complexes, far: Complexes, amps: Complexes
 ) -> Floats:
     """(wirings,), from `volts` and `far` (beats, phases) and `amps` (beats, currents)."""
-    units = np.exp(1j * np.angle(_middle(volts)))
+    units = np.exp(1j * np.angle(median(volts)))
     # (wirings, phases, currents): from what is read to each phase's current, against that phase's voltage.
     on_phase = wirings.phases[:, None, :] == np.arange(len(units))[:, None]
     mend = on_phase * wirings.signs[:, None, :] * units.conj()[:, None]
-    standing = _middle(amps) * wirings.signs * units.conj()[wirings.phases]
+    standing = median(amps) * wirings.signs * units.conj()[wirings.phases]
 
     rises, sags = np.diff(amps, axis=0), -np.log(volts[1:] / volts[:-1])
     passive = np.linalg.norm(amps[1:], axis=1) * np.sqrt((np.abs(sags) ** 2).mean(axis=1))
     driven = np.linalg.norm(rises, axis=1) > LOAD_DRIVEN * passive
     rises, sags = _clipped(rises[driven]), sags[driven]
     # Upstream wander and clouds are balanced, so three phases are seen through the other two sequences.
-    views = [(view, ODD_IMPEDANCE) for view in np.eye(len(units), dtype=complex)]
+    views = [(view, "line") for view in np.eye(len(units), dtype=complex)]
     if len(units) == 3:
         zero = units - units.mean()
-        views = [(zero.conj(), ODD_IMPEDANCE), (zero, ODD_EARTH_IMPEDANCE)]
+        views = [(zero.conj(), "line"), (zero, "earth")]
     by_direction = [
         _log_standing(direction * standing)
-        + sum(_log_ohmic(sags @ view, rises, direction * view @ mend, odd) for view, odd in views)
+        + sum(_log_ohmic(sags @ view, rises, direction * view @ mend, path) for view, path in views)
         for direction in directions
     ]
     total: Floats = np.logaddexp.reduce(by_direction)
     for phase, ratios in enumerate((volts / far).T):
         drops = np.log(ratios[1:] / ratios[:-1])[driven]
         seen = np.isfinite(drops)
-        if seen.any() and abs(np.angle(_middle(ratios))) < SAME_SIDE_RAD:
-            total += _log_ohmic(drops[seen], rises[seen], mend[:, phase], ODD_IMPEDANCE)
+        if seen.any() and abs(np.angle(median(ratios))) < SAME_SIDE_RAD:
+            total += _log_ohmic(drops[seen], rises[seen], mend[:, phase], "line")
     return total
 
 
@@ -234,12 +238,15 @@ def _log_standing(amps: Complexes) -> Floats:
     """
     common, square = amps.mean(axis=1), (np.abs(amps) ** 2).mean(axis=1)
     alike = np.abs(common) ** 2 / square
-    von_mises = np.exp(np.cos(np.angle(common) - LOAD_RAD) / LOAD_SPREAD_RAD**2) / np.i0(LOAD_SPREAD_RAD**-2)
-    angle = 1 + (1 - NOT_A_LOAD) * alike * (von_mises - 1)
+    density = sum(  # von Mises', against an even spread
+        chance * np.exp(np.cos(np.angle(common * kva)) / spread**2) / np.i0(spread**-2)
+        for chance, kva, spread in STANDING.values()
+    )
+    angle = 1 + alike * (density - 1)
     return np.asarray(np.log(angle) - (amps.shape[1] - 1) * np.log(1 - alike + BEST_BALANCE**2))
 
 
-def _log_ohmic(drops: Complexes, rises: Complexes, weights: Complexes, odd: float) -> Floats:
+def _log_ohmic(drops: Complexes, rises: Complexes, weights: Complexes, path: str) -> Floats:
     """That `drops` (n,) = Z · `rises` (n, currents) · `weights` (wirings, currents) + noise, against Z = 0.
 
     For each angle of Z this is the regression's (1 - r²)^-n, which is averaged over that angle's prior.
@@ -249,9 +256,10 @@ def _log_ohmic(drops: Complexes, rises: Complexes, weights: Complexes, odd: floa
     drops = _clipped(drops[:, None])[:, 0]
     power = np.einsum("wi,ij,wj->w", weights.conj(), rises.conj().T @ rises, weights).real
     correlation = weights.conj() @ (rises.conj().T @ drops) / np.sqrt(power * np.vdot(drops, drops).real)
-    along = np.clip(np.nan_to_num(correlation[:, None] * np.exp(-1j * _ANGLES_RAD)).real, 0, 1)
+    degrees, (most_deg, odd) = np.arange(0, 360, 5), PATHS[path]
+    along = np.clip(np.nan_to_num(correlation[:, None] * np.exp(-1j * np.radians(degrees))).real, 0, 1)
     count = 1 / (1 / (INDEPENDENT_SHARE * len(drops)) + MISFIT**2)
-    prior = odd / len(_ANGLES_RAD) + (1 - odd) * _INDUCTIVE / _INDUCTIVE.sum()
+    prior = odd / len(degrees) + (1 - odd) * (degrees <= most_deg) / (degrees <= most_deg).sum()
     return np.asarray(np.log((1 - (1 - MISFIT) * along**2) ** -count @ prior))
 
 
@@ -259,13 +267,3 @@ def _clipped(rows: Complexes) -> Complexes:
     sizes = np.linalg.norm(rows, axis=1, keepdims=True)
     limit = np.quantile(sizes, CLIP_QUANTILE) if len(rows) else 0.0
     return np.asarray(rows * np.fmin(1, limit / sizes))
-
-
-def _median(values: Floats) -> Floats:
-    """Of each column's finite values; NaN where it has none."""
-    middle = np.isfinite(values).sum(axis=0, keepdims=True) // 2
-    return np.asarray(np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0])
-
-
-def _middle(values: Complexes) -> Complexes:
-    return np.asarray(_median(values.real) + 1j * _median(values.imag))

@@ -137,5 +137,5 @@ def test_parallel_lines_that_both_stay_in_have_no_length():
 
 
 def test_memory_is_fixed():
-    short, long = (len(pickle.dumps(double_circuit(n * admittance.MAX_WINDOWS, 0))) for n in (2, 20))
+    short, long = (len(pickle.dumps(double_circuit(n * admittance.MEMORY_S, 0))) for n in (2, 20))
     assert long == pytest.approx(short, rel=0.01)

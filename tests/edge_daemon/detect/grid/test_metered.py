@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edge_daemon.detect.feeder import Branch, Feeder, Shunt
-from edge_daemon.detect.grid.metered import MAX_WARNINGS, Metered, meter
+from edge_daemon.detect.grid.metered import MOST_NAMED, Metered, meter
 from edge_daemon.detect.samples import Channel, CurrentChannel, Layout, Samples
 
 
@@ -91,7 +91,7 @@ def test_without_a_feeder_the_reference_keeps_its_currents_and_so_do_named_lines
 
 def test_many_warnings_are_cut_short():
     found = meter([it for bus in range(10, 60) for it in at(str(bus))], RADIAL, "1")
-    assert found.warnings[MAX_WARNINGS:] == (f"{50 - MAX_WARNINGS} more sets of currents are not used",)
+    assert found.warnings[MOST_NAMED:] == (f"{50 - MOST_NAMED} more sets of currents are not used",)
 
 
 def test_samples_keep_only_the_placed_currents_with_their_signs():

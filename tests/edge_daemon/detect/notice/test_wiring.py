@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 
+from edge_daemon.detect.grid.facts import MEMORY_S
 from edge_daemon.detect.grid.metered import meter
-from edge_daemon.detect.notice.wiring import KEPT_BEATS, WiringCheck
+from edge_daemon.detect.notice.wiring import WiringCheck
 from edge_daemon.detect.samples import Channel, CurrentChannel
 from replay.events import Everyday
 from replay.scenario import Pmus, Scenario, Solar
@@ -131,7 +132,7 @@ def test_memory_does_not_grow_with_the_learning_time():
     volts, amps = substation("load", 1)
     check = WiringCheck(CHANNELS, CURRENTS, 1 / RATE, np.ones(3, bool))
     tracemalloc.start()
-    for _ in range(2 * KEPT_BEATS):
+    for _ in range(2 * MEMORY_S):
         check.add(volts, amps)
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
