@@ -19,6 +19,7 @@ from edge_daemon.detect.grid.tree import Tree
 from edge_daemon.detect.grid.typical import HUB, typical_feeder
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.flows import Flows, as_real
+from edge_daemon.detect.normal.levels import LOST_PU
 from edge_daemon.detect.notice.episodes import ABNORMAL_PU, Episode, Limits, Steady
 from edge_daemon.detect.notice.surge import Surge, surge_in
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats
@@ -143,8 +144,8 @@ class Examiner:
         return judge(loading, self.openings, shift, moved, fault, possible)
 
     def _supplied(self, steady: Steady) -> Complexes:
-        """Its reading, without the voltages that were down already."""
-        down = (np.abs(steady.reading) < SAGGED_PU) & (np.arange(len(steady.reading)) < self.circuit.count)
+        """Its reading, without the voltages that were down already. A far end may be low, and yet live."""
+        down = (np.abs(steady.reading) < LOST_PU) & (np.arange(len(steady.reading)) < self.circuit.count)
         return np.where(down, np.nan, steady.reading)
 
     def _loading(self, steady: Steady, off: Bools) -> Loading:

@@ -54,8 +54,8 @@ class _Seen:
         too_far = np.minimum(np.nan_to_num(np.abs(moved / LOST_BY)) ** 2, UNHEARD_OF)
         self.live = _live(moved, QUIET_PU + FULL_LOAD_PU * shift.largest / shift.sections.kva) - too_far
         self.quiet = _live(moved, QUIET_PU) - too_far
-        # And if it isn't: anywhere within the unit circle.
-        gone = np.where(np.abs(moved) > LOST_BY, 0, log(HELD_UP)) - log(pi)
+        # And if it isn't: anywhere within the unit circle. One that rises has been relieved of its load.
+        gone = np.where((np.abs(moved) > LOST_BY) & (np.abs(1 + moved) < 1), 0, log(HELD_UP)) - log(pi)
         self.gain = np.where(np.isnan(moved), 0, gone) - self.live
         self.lost, bus = self.gain > 0, circuit.bus[: len(moved)]
         self.failed_volts = self.lost & (bus == bus[self.gain.argmax()])

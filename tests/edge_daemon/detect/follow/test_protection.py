@@ -215,6 +215,12 @@ def test_a_reclosers_shots_are_one_incident(pmus):
     assert {event.alarm_id for event in run.events} == {verdict.last_word.alarm_id}
 
 
+def test_a_far_end_that_cold_load_pulls_low_is_still_supplied_and_is_not_lost_when_it_rises():
+    run = run_scenario(story("rural", "recloser", 9048, 5, "cold load"))  # bus 38 is at 0.79 of its usual
+    assert run.score.mistakes == []
+    assert not any("Back-feed" in line for event in run.events for line in event.evidence)
+
+
 def test_when_a_recloser_fails_to_save_a_fuse_the_alarm_moves_to_the_fuse():
     run = run_scenario(few_pmus("rural", BlownFuse(62.204, "25b", ohm=2, cycles=8, saving_s=[1.5], for_s=10)))
     outages = run.of_type("outage")
