@@ -28,6 +28,14 @@ class Branch:
     device: Device | None = None  # what protects it and all beyond; a breaker counts as a recloser
     device_id: str | None = None  # as painted on the pole; by default the branch's own id
 
+    def other(self, bus: str) -> str:
+        return self.from_bus if bus == self.to_bus else self.to_bus
+
+    def gain(self, bus: str) -> float:
+        """The unloaded voltage at its end `bus`, over that at the other."""
+        ratio = self.to_kv / self.from_kv if self.to_kv and self.from_kv else 1.0
+        return ratio if bus == self.to_bus else 1 / ratio
+
 
 @dataclass(frozen=True, slots=True)
 class Shunt:

@@ -4,7 +4,6 @@ Its pattern over the PMUs gives the place along the trunk. That an arc is a resi
 the depth into a lateral, and is all that one PMU has.
 """
 
-from functools import cached_property
 from math import gamma, pi, sqrt
 from typing import NamedTuple
 
@@ -14,9 +13,8 @@ from edge_daemon.detect.grid.facts import TAIL, penalty
 from edge_daemon.detect.grid.loading import Loading
 from edge_daemon.detect.normal.flows import as_real
 from edge_daemon.detect.notice.surge import Surge
-from edge_daemon.detect.samples import Bools, Complexes, Floats, Ints
+from edge_daemon.detect.samples import Bools, Complexes, Floats
 
-ALONG_SPAN = 0.3  # the error in the faulted span's length, since the fault is anywhere along it
 LEAST_DRAWN = 0.6  # of the largest change in a current; some of that is the loads'
 ASTRAY = 0.005  # the chance that the arc's voltage is not in phase with its current: a wrong file
 
@@ -66,7 +64,9 @@ class Case:
         self.kva = float(np.abs(self.change[self.is_current]).max(initial=1))
         self.sag = float(np.abs(self.change[~self.is_current]).max(initial=0))
         self.drawn = loading.at_nodes(loading.drawn)
-        self.flows = np.abs(circuit.felt(loading.at_nodes(np.abs(loading.drawn) + 0j)))[kept]
+        self.flows = np.abs(self.felt(np.abs(self.drawn) + 0j))
+        self.on_phase = np.array([loading.at_nodes(circuit.tree.has * one) for one in np.eye(len(self.top))])
+        self.from_top = self.top @ self.on_phase  # each node's move with the substation
 
     def pattern(self, errors: Errors, phases: Bools) -> Pattern:
         """Fits a current at each host."""
@@ -110,7 +110,7 @@ class Case:
         else:
             sagged = (self.top[phases] * amounts.conj()).sum(axis=1) / squares
             off, variance = (arc + sagged).imag, (0.05 * ohm) ** 2
-        spread = np.sqrt(variance + (ALONG_SPAN * spans.imag) ** 2 + (self.doubt * fed.imag) ** 2)
+        spread = np.sqrt(variance + spans.imag**2 / 12 + (self.doubt * fed.imag) ** 2)  # even along a span
         density = student(off, spread)
         if not self.surveyed:  # any angle from 0 to 90°
             density = (off > -0.2 * ohm) * 2 / (pi * ohm)
@@ -131,12 +131,8 @@ class Case:
         slope = (-1j * volts - 2 * amounts * np.vdot(amounts, volts).imag / square) / square
         return as_real(slope) / self.circuit.drop
 
-    @cached_property
-    def phase_of_nodes(self) -> Ints:
-        phase = np.full(self.circuit.network.size + 1, len(self.top))
-        phase[self.circuit.tree.nodes] = np.arange(len(self.top))
-        phase[-1] = len(self.top)
-        return phase
+    def felt(self, drawn: Complexes) -> Complexes:
+        return self.circuit.felt(drawn)[self.kept]
 
     def gathered(self, mean: Complexes, spread: Floats, columns: Complexes) -> Errors:
         """`mean` and `columns` may have one more row than there are channels: the arc's impedance."""

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.grid.facts import penalty
+from edge_daemon.detect.grid.facts import TVE, penalty
+from edge_daemon.detect.grid.typical import SMALLEST_KW
 from edge_daemon.detect.normal.flows import STRIDE_S, as_real
 from edge_daemon.detect.notice.episodes import Limits, Steady
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats
@@ -42,15 +43,16 @@ class Load(NamedTuple):
 YEAR_S = 3.15e7
 NOISE_TAIL = 40.0  # degrees of freedom; the appliances below are the noise's real tail
 MODEL_ERROR = 0.02  # of the largest change, in every current: losses, and the other loads' answer
-TURN_RAD = 0.01  # by which two readings may be misaligned
-BUSY, APPLIANCE_KW = 0.2, 0.8  # the share of moments in which a few appliances switch, and their size
-PLANTS = {0.03: 0.6, 0.1: 0.35, 0.25: 0.05}  # of the feeder's load, and the share of changes of that size
-PLANTS_RATE = Rate(1800, after_fault=0.3)
+# What may go with any other cause: its rate, and the share of each size.
+BESIDES = {
+    "a few appliances": (Rate(always=0.2), {0.8: 1.0}),  # in kW
+    "plants": (Rate(1800, after_fault=0.3), {0.03: 0.6, 0.1: 0.35, 0.25: 0.05}),  # of the feeder's load
+}
 EVERYDAY = {
-    "appliance": Load(Rate(always=0.05), (1, 0, 0), lambda *_: 1.5 * APPLIANCE_KW, everywhere=True),
+    "appliance": Load(Rate(always=0.05), (1, 0, 0), lambda *_: 1.2, everywhere=True),
     # In a noisy section, only the larger ones are noticed.
     "heater or pump": Load(
-        Rate(always=0.009), (1, 0, 0), lambda most, usual: np.minimum(np.hypot(2, 3 * usual), most)
+        Rate(always=0.009), (1, 0, 0), lambda most, usual: np.minimum(np.hypot(SMALLEST_KW, 3 * usual), most)
     ),
     # A sag makes a few drives trip. One load in ten is between two phases.
     "small customer": Load(Rate(120, 0.001), (0.7, 0.7, 0.07), lambda most, _: 0.08 * most),
@@ -104,7 +106,7 @@ class Shift:
         self.change = np.where(self.present, after.reading[currents] * scale - self.before, 0)
         self.span_s = max(abs(after.time_us - before.time_us) / US_PER_S, STRIDE_S / 2)
         self.largest = float(np.abs(self.change).max())
-        self._doubts = np.array([before.wobble, after.wobble, 1j * TURN_RAD * self.before])
+        self._doubts = np.array([before.wobble, after.wobble, 1j * TVE * self.before])
 
     def chance(self, rate: Rate) -> float:
         return min(0.5, self.span_s / rate.every_s) + rate.after_fault * self.faulted + rate.always
@@ -153,13 +155,14 @@ class Shift:
         doubts, loads = self._real(self._doubts), self.sections.loads
         quiet = self._usual + doubts.T @ doubts + np.eye(doubts.shape[1]) * (MODEL_ERROR * self.largest) ** 2
         each, balanced = loads.reshape(len(loads), -1).T, loads.sum(axis=2).T
-        appliances = self._real(np.vstack([each, 0.5j * each])) * APPLIANCE_KW
+        (rate, (kw,)), (plants_rate, sizes) = BESIDES.values()
+        appliances = self._real(np.vstack([each, 0.5j * each])) * kw
         busy = quiet + 2 * self._usual + appliances.T @ appliances / len(balanced)
         plants = self._real(np.vstack([balanced, 1j * balanced])) * self.sections.kva
-        with_plants = busy + np.array(list(PLANTS))[:, None, None] ** 2 / len(balanced) * (plants.T @ plants)
-        chance = self.chance(PLANTS_RATE)
-        chances = np.append((1 - chance) * np.array([1 - BUSY, BUSY]), chance * np.array([*PLANTS.values()]))
-        return np.log(chances), np.concatenate([[quiet, busy], with_plants])
+        with_plants = [busy + size**2 / len(balanced) * (plants.T @ plants) for size in sizes]
+        few, chance = self.chance(rate), self.chance(plants_rate)
+        chances = (1 - chance) * (1 - few), (1 - chance) * few, *(chance * share for share in sizes.values())
+        return np.log(chances), np.array([quiet, busy, *with_plants])
 
 
 def everyday(shift: Shift) -> Causes:

@@ -9,10 +9,11 @@ from edge_daemon.detect.explain.attribution import Attribution
 from edge_daemon.detect.explain.causes import Sections, Shift
 from edge_daemon.detect.explain.faults import Located, locate
 from edge_daemon.detect.explain.lasting import Judgement, judge
-from edge_daemon.detect.explain.openings import Openings
+from edge_daemon.detect.explain.openings import MOST_GROUPS, Openings
 from edge_daemon.detect.explain.whereabouts import places_of
 from edge_daemon.detect.findings import Fault
 from edge_daemon.detect.grid.circuit import Circuit
+from edge_daemon.detect.grid.facts import SAGGED_PU
 from edge_daemon.detect.grid.loading import Loading, Records
 from edge_daemon.detect.grid.network import Network
 from edge_daemon.detect.grid.tree import Tree
@@ -21,12 +22,10 @@ from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.flows import Flows, as_real
 from edge_daemon.detect.normal.levels import LOST_PU
 from edge_daemon.detect.notice.episodes import ABNORMAL_PU, Episode, Limits, Steady
-from edge_daemon.detect.notice.surge import Surge, surge_in
+from edge_daemon.detect.notice.surge import CARRIED, Surge, surge_in
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats
 
-MOST_SECTIONS = 12
 FAULT_NATS = 1.0  # a fault is only for the record, so it need not be as sure as an alarm
-SAGGED_PU = 0.8  # no working substation is below this
 PLAUSIBLE_LOAD = 0.02, 3.0  # of the recorded one; beyond it, a current is on another scale
 
 
@@ -56,10 +55,8 @@ class Examiner:
         self.openings = Openings(self.circuit)
         self._latest: tuple[bytes, Loading] | None = None
         _ = self.circuit.added_ohm  # three solves for each bus on a loop: too slow for the first alarm
-        lines = [
-            [k for k, c in enumerate(currents) if (c.bus, c.toward) == (it.bus, it.toward)] for it in currents
-        ]
-        sets = np.array([(line * 3)[:3] for line in lines])
+        lines = [(c.bus, c.toward) for c in currents]
+        sets = np.array([([k for k, other in enumerate(lines) if other == line] * 3)[:3] for line in lines])
         radial = tree.radial[self.circuit.metered] & (self.surveyed or len(baseline.buses) == 1)
         self.limits = Limits(records.one_phase_kva, records.three_phase_kva, radial, sets)
         self.sections = Sections(self._distinct_loads(), self.limits, records.kva, flows.covariance)
@@ -100,7 +97,7 @@ class Examiner:
         present = ~np.isnan((after.reading - before.reading)[circuit.count :])
         through = np.abs(circuit.seen(circuit.nodes[circuit.bus[channels], circuit.phase[channels]]))
         beside = circuit.bus[circuit.count :, None] == circuit.bus[channels]
-        return bool(((through[circuit.is_current] > 0.1) | beside)[present].any())
+        return bool(((through[circuit.is_current] > CARRIED) | beside)[present].any())
 
     def with_volts(self, steady: Steady, volts: Complexes, which: Bools) -> Steady:
         """`steady`, with `which` of its voltages taken from one raw frame."""
@@ -121,12 +118,11 @@ class Examiner:
         return not (sizes[through] < np.nanmax(sizes) / 2).any()
 
     def fault_in(self, before: Steady, surge: Surge, off: Bools) -> Sighting | None:
-        circuit = self.circuit
         located = locate(self._loading(before, off), surge, surveyed=self.surveyed)
         if not located or located.nats < FAULT_NATS or located.kva < self.limits.one_phase:
             return None
         amps = float(f"{located.amps:.3g}")
-        places = places_of(circuit.tree, located.chances) if self.surveyed else ()
+        places = places_of(self.circuit.tree, located.chances) if self.surveyed else ()
         fault = Fault(surge.start_us, self.letters(located.phases), amps, round(surge.duration_s, 3), places)
         return Sighting(fault, located)
 
@@ -157,10 +153,7 @@ class Examiner:
         return self._latest[1]
 
     def _off_scale(self, kva: float) -> tuple[str, ...]:
-        circuit, loads = self.circuit, self.records.loads
-        recorded = np.abs(
-            circuit.seen(circuit.tree.nodes)[circuit.is_current].reshape(-1, loads.size) @ loads.ravel()
-        )
+        recorded = np.abs(self.circuit.through @ self.records.loads[self.circuit.tree.has])
         if not self.records.known or PLAUSIBLE_LOAD[0] < kva / (recorded.max() + 1e-9) < PLAUSIBLE_LOAD[1]:
             return ()
         return (
@@ -173,11 +166,10 @@ class Examiner:
 
     def _distinct_loads(self) -> Complexes:
         """(currents, sections, phases). A loop has one for each bus, so only the most unlike are kept."""
-        circuit = self.circuit
-        loads = circuit.seen(circuit.nodes[circuit.hosts])[circuit.is_current]
+        loads = self.circuit.at_hosts
         apart: Floats = np.abs(loads).max(axis=(0, 2))
         chosen: list[int] = []
-        while len(chosen) < MOST_SECTIONS and (not chosen or apart.max() > 0.05):
+        while len(chosen) < MOST_GROUPS and (not chosen or apart.max() > 0.05):
             chosen.append(int(apart.argmax()))
             apart = np.minimum(apart, np.abs(loads - loads[:, chosen[-1:]]).max(axis=(0, 2)))
         return loads[:, chosen]

@@ -5,17 +5,17 @@ The substation's own voltages are left free, which takes out whatever came from 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf, log, pi
+from math import inf, log, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.explain.arcs import ALONG_SPAN, Case, Errors, both_ways, student
-from edge_daemon.detect.grid.facts import CROSSTALK
+from edge_daemon.detect.explain.arcs import Case, Errors, both_ways, student
+from edge_daemon.detect.grid.facts import CROSSTALK, MOVES_PU
 from edge_daemon.detect.grid.loading import Loading
 from edge_daemon.detect.normal.flows import as_real
 from edge_daemon.detect.notice.episodes import MOVED_PU
-from edge_daemon.detect.notice.surge import Surge
+from edge_daemon.detect.notice.surge import CARRIED, Surge
 from edge_daemon.detect.samples import Bools, Complexes, Floats
 
 
@@ -29,37 +29,14 @@ class _Lines(NamedTuple):
     faulted: Bools
 
 
-class LineError(NamedTuple):
-    share: float
-    of: Callable[[_Lines], Complexes]
-    alike: bool = True  # on every line; or else each has its own
-
-
-class Transformer(NamedTuple):
-    """A state that a fault may leave the current transformers in."""
-
-    chance: float
-    source_deg: float  # the angle that the source's impedance then seems to have
-    spread_deg: float
-    error: float  # of each current
-
-
-class Rival(NamedTuple):
-    """Something else that draws as much at one bus, but at any angle."""
-
-    odds: float  # for each fault
-    lasts_s: tuple[float, float] = 0, inf
-    dies_away: bool = False
-
-
-LENGTH_ERROR, ALL_LINES_ERROR = 0.07, 0.04
-LINE_ERRORS = {
-    "recorded length": LineError(LENGTH_ERROR, lambda it: it.drops * ~it.faulted, alike=False),
-    "place along the span": LineError(ALONG_SPAN, lambda it: it.drops * it.faulted, alike=False),
-    "taps, units and spacing": LineError(ALL_LINES_ERROR, lambda it: it.drops),
-    "20 K of warmth": LineError(0.08, lambda it: it.resistive),
-    "recorded earth": LineError(0.04, lambda it: it.earth * ~it.guessed),
-    "guessed earth": LineError(0.2, lambda it: it.earth * it.guessed),
+# Each is a share, the drop that it is a share of, and whether it is alike on every line.
+LINE_ERRORS: dict[str, tuple[float, Callable[[_Lines], Complexes], bool]] = {
+    "length": (0.07, lambda it: it.drops * ~it.faulted, False),
+    "place, anywhere along the span": (sqrt(1 / 12), lambda it: it.drops * it.faulted, False),
+    "all lines": (0.04, lambda it: it.drops, True),  # taps, units, the conductors' spacing
+    "20 K of warmth": (0.08, lambda it: it.resistive, True),
+    "recorded earth": (0.04, lambda it: it.earth * ~it.guessed, True),
+    "guessed earth": (0.2, lambda it: it.earth * it.guessed, True),
 }
 # Each is a share, and what it is a share of in each channel.
 CHANNEL_ERRORS: dict[str, tuple[float, Callable[[Case], Floats]]] = {
@@ -68,21 +45,20 @@ CHANNEL_ERRORS: dict[str, tuple[float, Callable[[Case], Floats]]] = {
     "noise in any voltage": (2e-4, lambda it: 1.0 * ~it.is_current),
     "one section's loads, unlike the rest in a sag": (0.1, lambda it: it.sag * it.flows * it.is_current),
 }
-TRANSFORMERS = {
-    "sound": Transformer(0.95, 82, 8, 0),
-    "saturated": Transformer(0.05, 55, 25, 0.3),  # its current is short, and early
-}
+# What a fault does to the current transformers: its chance, the degrees that the source's impedance then
+# seems to have, their spread, and each current's error. A saturated one's current is short, and early.
+TRANSFORMERS = {"sound": (0.95, 82, 8, 0), "saturated": (0.05, 55, 25, 0.3)}
+# What else draws as much at one bus, at any angle: its odds for each fault, its seconds, if it dies away.
 RIVALS = {
-    "motor's start": Rival(0.05, (0.25, inf)),
-    "start that is cut short": Rival(0.003, (0, 0.25)),
-    "transformer's inrush": Rival(1, dies_away=True),
+    "motor's start": (0.05, (0.25, inf), False),
+    "start that is cut short": (0.003, (0, 0.25), False),
+    "transformer's inrush": (1, (0, inf), True),
 }
 INFEEDS = {0.0: 0.7, 1.0: 0.3}  # what plants and motors add in a sag, of the loads' answer; and its chance
 PATTERN_ERROR = 0.012  # of what is left of a voltage's change once the substation is held
-HEALTHY_ERROR = 0.3  # of the loads' largest answer, in the phases that are not faulted
+BACKFEED_ERROR = 0.3  # of the loads' answer in the other phases, which hangs on how they are connected
 WRONG_PHASE = 0.12  # the odds that a lateral is on a given other phase than the records say
 FAULTED = 0.35  # of the largest phase's current
-SAG_PU, FULL_LOAD_PU = 0.35, 0.05  # a voltage's usual move: in a sag from elsewhere, and for the whole load
 
 
 @dataclass(frozen=True)
@@ -112,18 +88,18 @@ def locate(loading: Loading, surge: Surge, *, surveyed: bool = True) -> Located 
         pattern = case.pattern(errors, phases)
 
     by_arc, by_any = [], []
-    for state, chance in zip(TRANSFORMERS.values(), _transformers(case), strict=True):
-        spread = np.append(np.tile(np.abs(case.change) * case.is_current * state.error, 2), 0)
+    for (_, _, _, error), chance in zip(TRANSFORMERS.values(), _transformers(case), strict=True):
+        spread = np.append(np.tile(np.abs(case.change) * case.is_current * error, 2), 0)
         widened = errors._replace(covariance=errors.covariance + np.diag(spread**2))
-        fit = case.pattern(widened, phases) if state.error else pattern
+        fit = case.pattern(widened, phases) if error else pattern
         by_arc.append(prior + case.by_bus(fit, phases)[0] + fit.evidence + log(chance))
         by_any.append(np.logaddexp.reduce(prior + fit.nats[hosts]) + fit.evidence + log(chance))
     joint = np.logaddexp.reduce(by_arc)
     fault = np.logaddexp.reduce(joint)
     rivals = [
-        np.logaddexp.reduce(by_any) + log(it.odds) + (surge.decay_nats if it.dies_away else 0)
-        for it in RIVALS.values()
-        if it.lasts_s[0] < surge.duration_s <= it.lasts_s[1]
+        np.logaddexp.reduce(by_any) + log(odds) + (surge.decay_nats if dies_away else 0)
+        for odds, (least_s, most_s), dies_away in RIVALS.values()
+        if least_s < surge.duration_s <= most_s
     ]
     others = np.logaddexp.reduce([*rivals, *_upstream(case)]) - log(pi * ohm)
     chances = np.exp(joint - fault)
@@ -140,17 +116,16 @@ def _prior(case: Case, phases: Bools) -> Floats:
     # One lateral may be recorded on the wrong phase, if no PMU is there to say otherwise.
     enough = (tree.has.sum(axis=1) >= phases.sum()) & ~circuit.watched
     chances *= np.where(tree.has[:, phases].all(axis=1), 1, WRONG_PHASE ** phases.sum() * enough)
-    through = np.abs(circuit.seen(circuit.nodes[circuit.hosts])[case.kept][case.is_current])
-    chances *= (through.max(axis=(0, 2)) > 0.1)[circuit.host_of]
+    through = np.abs(circuit.at_hosts[case.kept[circuit.is_current]])
+    chances *= (through.max(axis=(0, 2)) > CARRIED)[circuit.host_of]
     return np.log(chances / (chances.sum() + 1e-300) + 1e-300)  # type: ignore[no-any-return]
 
 
 def _upstream(case: Case) -> list[float]:
     """The evidence that it all came through the substation, with each of the `INFEEDS`."""
-    moved = np.append(case.top, 0)[case.phase_of_nodes]
-    loads = np.stack([case.circuit.felt(stray)[case.kept] for stray in _load_errors(case, moved)], axis=1)
-    columns = np.hstack([both_ways(case.follows) * SAG_PU, loads])
-    mean, nats = case.circuit.felt(case.drawn * moved)[case.kept], []
+    loads = np.stack([case.felt(stray) for stray in _load_errors(case, case.from_top)], axis=1)
+    columns = np.hstack([both_ways(case.follows) * MOVES_PU["a sag from upstream"], loads])
+    mean, nats = case.felt(case.drawn * case.from_top), []
     for infeed, chance in INFEEDS.items():
         errors = case.gathered(mean, np.hypot(_own_errors(case), case.flows * case.sag * infeed), columns)
         factor = np.linalg.cholesky(errors.covariance[:-1, :-1])
@@ -175,20 +150,19 @@ def _errors(case: Case, bus: int, phases: Bools, amounts: Complexes) -> Errors:
     fault = np.zeros(network.size + 1, complex)
     fault[circuit.nodes[bus, phases]] = amounts
     direct = circuit.moved(fault)
-    moved = direct + np.append(case.top, 0)[case.phase_of_nodes]
+    moved = direct + case.from_top
     # What a current drawn anywhere adds to the arc's impedance, whose imaginary part should be nothing.
     at_arc = network.response_of(fault.conj() / (circuit.drop * np.vdot(amounts, amounts).real))
 
     def effect(drawn: Complexes) -> Complexes:
-        return np.append(circuit.felt(drawn)[case.kept], -circuit.drop * at_arc @ drawn)
+        return np.append(case.felt(drawn), -circuit.drop * at_arc @ drawn)
 
     tapped, lines = _line_errors(case, bus, network.drops(direct), at_arc)
     source = np.vstack([case.follows, at_arc[circuit.tree.nodes[0]] * 1e6 / network.typical_ohm])
     loads = np.stack([effect(stray) for stray in _load_errors(case, moved)], axis=1)
     doubts = np.vstack([case.doubts, np.zeros(case.doubts.shape[1])])
     answer = effect(case.drawn * moved)
-    # On the other phases, what the loads do hangs on how they are connected.
-    healthy = ~phases[case.phase] * HEALTHY_ERROR * np.abs(answer[:-1][case.is_current]).max()
+    healthy = ~phases[case.phase] * BACKFEED_ERROR * np.abs(answer[:-1][case.is_current]).max()
     spread = np.hypot(_own_errors(case), np.where(case.is_current, healthy, PATTERN_ERROR * case.held))
     errors = case.gathered(answer + tapped, spread, np.hstack([*lines, _source(case, source), loads, doubts]))
     return errors._replace(per_amount=case.reactance_slope(bus, phases, amounts))
@@ -210,9 +184,9 @@ def _line_errors(
         [circuit.in_series(branches)[case.kept], network.two_poles(at_arc[None], branches)]
     )
     columns = []
-    for error in LINE_ERRORS.values():
-        each = np.einsum("rbp,bp->rb", series, error.share * error.of(lines))
-        columns.append(each.sum(axis=1, keepdims=True) if error.alike else each[:, each.any(axis=0)])
+    for share, of, alike in LINE_ERRORS.values():
+        each = np.einsum("rbp,bp->rb", series, share * of(lines))
+        columns.append(each.sum(axis=1, keepdims=True) if alike else each[:, each.any(axis=0)])
     taps = case.loading.ratios[circuit.tree.far_end[branches]] ** -2.0 - 1
     # The arc's row is left out, since `by_bus` has each bus's own taps.
     return np.append(np.einsum("rbp,bp->r", series[:-1], drops * taps), 0), columns
@@ -220,13 +194,13 @@ def _line_errors(
 
 def _source(case: Case, follows: Complexes) -> Complexes:
     """The columns that leave the substation's voltages free to drop, by up to twice the usual."""
-    return both_ways(follows) * min(1.0, 2 * FULL_LOAD_PU * case.kva / case.loading.records.kva)
+    return both_ways(follows) * min(1.0, 2 * MOVES_PU["the whole load"] * case.kva / case.loading.records.kva)
 
 
 def _load_errors(case: Case, moved: Complexes) -> Complexes:
     """(phases, size + 1). In a sag, each phase's loads are between an impedance and a fixed power."""
     stray = case.drawn * (np.abs(1 + moved) - 1) * np.exp(1j * np.angle(1 + moved))
-    return np.asarray(stray * (case.phase_of_nodes == np.arange(len(case.top))[:, None]))
+    return np.asarray(stray * case.on_phase)
 
 
 def _own_errors(case: Case) -> Floats:

@@ -3,23 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import log, pi
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from edge_daemon.detect.explain.causes import YEAR_S, Causes, Rate, Shift, everyday
-from edge_daemon.detect.explain.faults import FULL_LOAD_PU, SAG_PU, Located
-from edge_daemon.detect.explain.openings import WAYS, Openings
-from edge_daemon.detect.grid.facts import SURE, penalty
+from edge_daemon.detect.explain.faults import Located
+from edge_daemon.detect.explain.openings import HOPELESS_NATS, WAYS, Openings
+from edge_daemon.detect.grid.facts import MOVES_PU, SURE, penalty
 from edge_daemon.detect.grid.loading import Loading
 from edge_daemon.detect.samples import Bools, Complexes, Floats, Ints
 
 What = Literal["everyday", "upstream", "voltage transformer", "current transformer", "opening", "unmapped"]
 
-QUIET_PU = 1e-3  # by which a voltage moves in a moment, with nothing switched
 VOLTS_TAIL = 3.0  # degrees of freedom: taps and capacitors
 LOST_BY, HELD_UP = 0.12, 1e-4  # an open phase moves by more than this; the chance that a motor holds it up
-UNHEARD_OF = 30.0  # nats
 ANSWER_ERROR = 0.5  # a current follows its voltage only roughly: plants trip, and drives draw more
 
 
@@ -40,7 +38,7 @@ class Judgement:
     @property
     def outage_nats(self) -> float:
         """The log odds that a line is open."""
-        outage, nats = np.array([CAUSES[what].outage for what in self.nats]), np.array([*self.nats.values()])
+        outage, nats = np.isin([*self.nats], ["opening", "unmapped"]), np.array([*self.nats.values()])
         return float(np.logaddexp.reduce(nats[outage]) - np.logaddexp.reduce(nats[~outage]))
 
 
@@ -51,9 +49,9 @@ class _Seen:
         self.circuit, self.shift, self.moved = (circuit := loading.circuit), shift, moved
         self.usual = shift.weigh(everyday(shift)).total
         # Each voltage's, if it is supplied: no load, tap or capacitor moves it as far as `LOST_BY`.
-        too_far = np.minimum(np.nan_to_num(np.abs(moved / LOST_BY)) ** 2, UNHEARD_OF)
-        self.live = _live(moved, QUIET_PU + FULL_LOAD_PU * shift.largest / shift.sections.kva) - too_far
-        self.quiet = _live(moved, QUIET_PU) - too_far
+        too_far = np.minimum(np.nan_to_num(np.abs(moved / LOST_BY)) ** 2, HOPELESS_NATS)
+        by_load = MOVES_PU["the whole load"] * shift.largest / shift.sections.kva
+        self.quiet, self.live = (_live(moved, MOVES_PU["nothing"] + more) - too_far for more in (0, by_load))
         # And if it isn't: anywhere within the unit circle. One that rises has been relieved of its load.
         gone = np.where((np.abs(moved) > LOST_BY) & (np.abs(1 + moved) < 1), 0, log(HELD_UP)) - log(pi)
         self.gain = np.where(np.isnan(moved), 0, gone) - self.live
@@ -73,7 +71,7 @@ def judge(
     """`moved` is each voltage's change over what it was, and `possible` the branches that can open."""
     circuit, tree = loading.circuit, loading.circuit.tree
     seen = _Seen(loading, shift, moved)
-    nats = {what: log(shift.chance(it.rate)) + it.evidence(seen) for what, it in CAUSES.items()}
+    nats = {what: log(shift.chance(rate)) + evidence(seen) for what, (rate, evidence) in CAUSES.items()}
     lost = seen.lost
     if not lost.any():  # then a change that nothing fits is only a disturbance
         nats["everyday"] = float(np.logaddexp(nats["everyday"], nats["unmapped"]))
@@ -116,8 +114,8 @@ def _upstream(seen: _Seen) -> float:
         own = moved[(circuit.phase[: len(moved)] == phase) & ~np.isnan(moved)]
         if len(own):
             sag[circuit.phase == phase] = own[0]
-            nats += _live(own[1:] - own[0], QUIET_PU + FULL_LOAD_PU * deepest).sum()
-            nats += _live(own[:1], SAG_PU).sum()
+            nats += _live(own[1:] - own[0], MOVES_PU["nothing"] + MOVES_PU["the whole load"] * deepest).sum()
+            nats += _live(own[:1], MOVES_PU["a sag from upstream"]).sum()
     top = np.nan_to_num(np.abs(moved[circuit.top]), nan=deepest).max()
     flows, answer = np.abs(shift.before), shift.before * sag[circuit.count :]
     spread = top * np.maximum(flows, flows.max() / 3) * ANSWER_ERROR
@@ -144,28 +142,17 @@ def _anything(shift: Shift) -> float:
     return shift.weigh(cause, alone=True).total
 
 
-class Cause(NamedTuple):
-    rate: Rate
-    evidence: Callable[[_Seen], float]  # the log likelihood of the currents and the voltages
-    outage: bool = False
-
-
-CAUSES: dict[What, Cause] = {
-    # The priors of its kinds are in `EVERYDAY`.
-    "everyday": Cause(Rate(always=1), lambda s: s.usual + s.live.sum()),
-    # Sags, with failures of the supply among them.
-    "upstream": Cause(Rate(18_000), _upstream),
-    # One of them, its fuse or all three fail once in 67 years, and nothing else moves.
-    "voltage transformer": Cause(
-        Rate(YEAR_S / 0.015), lambda s: s.usual + s.live.sum() + s.gain @ s.failed_volts
-    ),
-    "current transformer": Cause(Rate(YEAR_S / 0.015), lambda s: s.dead + s.quiet.sum()),
+# Each cause's rate, and its log likelihood of the currents and the voltages.
+CAUSES: dict[What, tuple[Rate, Callable[[_Seen], float]]] = {
+    "everyday": (Rate(always=1), lambda s: s.usual + s.live.sum()),  # its kinds' priors are in `EVERYDAY`
+    "upstream": (Rate(18_000), _upstream),  # sags, with failures of the supply among them
+    # One of them, its fuse or all three fail, and nothing else moves.
+    "voltage transformer": (Rate(67 * YEAR_S), lambda s: s.usual + s.live.sum() + s.gain @ s.failed_volts),
+    "current transformer": (Rate(67 * YEAR_S), lambda s: s.dead + s.quiet.sum()),
     # One opening in a hundred is of a kind that the file has no way to explain.
-    "unmapped": Cause(
+    "unmapped": (
         Rate(100 * YEAR_S / WAYS["broken wire"].a_year, after_fault=0.01),
         lambda s: _anything(s.shift) + s.live.sum() + s.gain @ s.lost,
-        outage=True,
     ),
-    # `judge` adds each line's prior, from `WAYS`, and its evidence.
-    "opening": Cause(Rate(always=1), lambda s: s.live.sum(), outage=True),
+    "opening": (Rate(always=1), lambda s: s.live.sum()),  # `judge` adds each line's, from `WAYS`
 }

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from edge_daemon.detect.explain.causes import YEAR_S, Causes, Shift, Weighed
-from edge_daemon.detect.explain.faults import Located
+from edge_daemon.detect.explain.faults import BACKFEED_ERROR, Located
 from edge_daemon.detect.grid.circuit import Circuit
 from edge_daemon.detect.grid.facts import TAIL
 from edge_daemon.detect.grid.loading import Loading
@@ -40,10 +40,9 @@ WAYS = {
     "jumpers lifted, or an unrecorded switch": Way("span", "all", a_year=5),
 }
 LATERAL_ERROR = 0.2  # of its whole load: customers of one kind, and their rooftop solar, stray together
-BACKFEED_ERROR = 0.3  # of what phase-to-phase loads feed into an open phase
 EXPORTING = 0.05  # the chance that unrecorded solar outweighs a line's load
-HOPELESS_NATS = 20.0  # behind the best, before the currents have had their say
-MOST_GROUPS = 16
+HOPELESS_NATS = 30.0  # no evidence makes up for so many
+MOST_GROUPS = 16  # of openings or of loads, each of which the currents see alike; more would take too long
 
 
 class Group(NamedTuple):
@@ -69,11 +68,10 @@ class Openings:
         self.recloser[0] = False
         lateral = (tree.carries.sum(axis=1) < tree.has.shape[1]) & tree.has[tree.parent].all(axis=1)
         self.fuse: Bools = devices == "fuse" if any(devices == "fuse") else lateral & ~self.recloser
-        switch = (
-            tree.of_branches(np.array([b.kind == "switch" for b in branches])) | self.recloser | self.fuse
-        )
+        kinds = np.array([b.kind for b in branches])
+        switch = tree.of_branches(kinds == "switch") | self.recloser | self.fuse
         self._device_of = tree.nearest(self.fuse | self.recloser)
-        metres = tree.of_branches(tree.metres * [b.kind == "line" for b in branches])
+        metres = tree.of_branches(tree.metres * (kinds == "line"))
         self._at: dict[str, Floats | Bools] = {
             "recloser": self.recloser,
             "fuse": self.fuse,
@@ -87,7 +85,7 @@ class Openings:
         # A current at or above a branch sees it open as a load that goes; one beyond it loses its supply.
         buses = np.arange(len(tree))[:, None]
         self._cut_off = tree.holds(buses, circuit.metered) & (buses != circuit.metered)
-        through = np.abs(circuit.seen(circuit.nodes[circuit.hosts])[circuit.is_current]).sum(axis=2).T
+        through = np.abs(circuit.at_hosts).sum(axis=2).T
         views = np.hstack([np.round(through * 20)[circuit.host_of], self._cut_off]).astype(np.int8)
         self._view = np.unique(views, axis=0, return_inverse=True)[1].ravel()
 
@@ -129,9 +127,8 @@ class Openings:
         if way.opens == "all":
             return np.asarray((carries == phases).all(axis=1), float)
         if way.opens == "any":
-            return np.asarray(
-                carries[:, phases].all(axis=1) * (way.other_phases if phases.sum() > 1 else 1 / 3)
-            )
+            share = way.other_phases if phases.sum() > 1 else 1 / 3
+            return np.asarray(carries[:, phases].all(axis=1) * share)
         if not fault or (phases & ~fault.phases).any():
             return 0
         return 1 if (phases == fault.phases).all() else way.other_phases
@@ -148,10 +145,9 @@ class Openings:
         )
         admittance = loading.admittance(buses, flow)
         volts = np.ones(flow.shape, complex)
-        inner = admittance[:, phases][:, :, phases] + 1e-6 * np.eye(phases.sum())
-        volts[:, phases] = -np.linalg.solve(
-            inner, admittance[:, phases][:, :, ~phases].sum(axis=2)[..., None]
-        )[..., 0]
+        rows = admittance[:, phases]
+        inner, fed = rows[:, :, phases] + 1e-6 * np.eye(phases.sum()), rows[:, :, ~phases].sum(axis=2)
+        volts[:, phases] = -np.linalg.solve(inner, fed[..., None])[..., 0]
         volts /= np.maximum(1, np.abs(volts))
         change = np.where(phases, -flow, (admittance @ (volts - 1)[..., None])[..., 0])
 

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Iterable
 from math import exp
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +12,9 @@ from edge_daemon.detect.normal.flows import OUTLIER
 from edge_daemon.detect.notice.episodes import Steady
 from edge_daemon.detect.samples import US_PER_S, Complexes, Floats
 
-
-class Return(NamedTuple):
-    times: float  # what the load was
-    spread: float  # of that
-    apart: float  # likewise, by which the phases differ
-    at_once: float  # its share of returns after the shortest outage
-    at_last: float  # and after the longest
-
-
-RETURNS = {
-    "as it was": Return(1.0, 0.12, 0.036, at_once=0.85, at_last=0.0),
-    "cold load": Return(1.8, 0.8, 0.24, at_once=0.15, at_last=1.0),  # thermostats and the hour have moved on
-}
+# How a load comes back: times what it was, the spread of that, the spread between its phases; and its share
+# of returns after the shortest outage, and after the longest, when thermostats and the hour have moved on.
+RETURNS = {"as it was": (1.0, 0.12, 0.036, 0.85, 0.0), "cold load": (1.8, 0.8, 0.24, 0.15, 1.0)}
 COOLING_S = 1800.0  # from the one share to the other
 SOONEST_S = 60.0  # an outage of age t ends at the rate 1 / (t + this)
 LEAST_RETURN = 0.4  # of what it was

@@ -6,12 +6,13 @@ import numpy as np
 
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.follow.watcher import Watcher
+from edge_daemon.detect.grid.facts import MEMORY_S
 from edge_daemon.detect.normal.cadence import Cadence
 from edge_daemon.detect.normal.flows import Flows
 from edge_daemon.detect.notice.commissioning import Commissioning, usable
 from edge_daemon.detect.samples import Complexes, CurrentChannel, Ints, Layout
 
-FIRST_ROUND_S, ROUND_S = 60.0, 300.0  # for currents that come after the voltages were learned; and thereafter
+FIRST_ROUND_S = 60.0  # for currents that come after the voltages were learned; then twice in `MEMORY_S`
 
 
 class Currents:
@@ -61,7 +62,7 @@ class Currents:
             commissioning.restart()
             return
         commissioning.end_beat(flows)
-        due = learned or commissioning.beats >= self._cadence.beats(ROUND_S if flows else FIRST_ROUND_S)
+        due = learned or commissioning.beats >= self._cadence.beats(MEMORY_S / 2 if flows else FIRST_ROUND_S)
         if watcher and due and (fresh := commissioning.end_round(flows)):
             self._adopt(fresh, watcher, same_currents=flows is not None)
 

@@ -23,7 +23,7 @@ import numpy as np
 from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.grid.carson import conductor_ohm_per_km
 from edge_daemon.detect.grid.facts import FEWEST_BEATS, MEMORY_S
-from edge_daemon.detect.grid.graph import trunk
+from edge_daemon.detect.grid.graph import by_bus, reach, trunk
 from edge_daemon.detect.grid.network import ROTATION
 from edge_daemon.detect.samples import (
     POSITIVE_SEQUENCE,
@@ -37,7 +37,6 @@ from edge_daemon.detect.samples import (
 
 WINDOW_S = 1.0  # of each mean: single frames hold mostly device noise
 MIN_BEFORE = 20  # increments
-GUARD_WINDOWS = 1  # left out on each side of the onset, for the fault and for doubt about its time
 MAX_TERMINALS = 8  # PMUs around one area; each is a regressor
 SIGMAS = 3.0
 MAX_SPREAD = 2.0  # of an interval's ends; a wider one would not shorten a patrol
@@ -122,18 +121,16 @@ class LengthGauge:
         windows = np.array([window for window, _ in self._means]) - onset_us // self._window_us
         steps = np.diff(signals, axis=0)
         usable = (np.diff(windows) == 1) & np.isfinite(steps).all(axis=1)
-        before = steps[usable & (windows[1:] < -GUARD_WINDOWS)]
-        after = steps[usable & (windows[:-1] > GUARD_WINDOWS)]
-        if len(before) < MIN_BEFORE + len(route.ports) or len(after) < FEWEST_BEATS + len(route.ports):
+        # The onset's window and its neighbours are left out, for the fault and for doubt about its time.
+        before, after = steps[usable & (windows[1:] < -1)], steps[usable & (windows[:-1] > 1)]
+        if min(len(before) - MIN_BEFORE, len(after) - FEWEST_BEATS) < len(route.ports):
             return None
         if not (spans := _lost(before, after, ohm_per_m, parallel)):
             return None
         lost, was, now = spans
         error = FIXED_ERROR + RESISTANCE_ERROR * (ohm_per_m.real / abs(ohm_per_m)) ** 2
-        metres = Span(
-            *(s / abs(ohm_per_m) for s in (1 / lost.best, (1 - error) / lost.high, (1 + error) / lost.low))
-        )
-        return LineLength(*route.ends, metres, was, now)
+        ohms = 1 / lost.best, (1 - error) / lost.high, (1 + error) / lost.low
+        return LineLength(*route.ends, Span(*(ohm / abs(ohm_per_m) for ohm in ohms)), was, now)
 
     def _signals(self, route: _Route) -> Complexes | None:
         """(windows, terminals + 1): D, I and then J, turned so that the frequency's drift drops out."""
@@ -141,7 +138,7 @@ class LengthGauge:
         for weights in _weights(route.branches):
             try:
                 near, far = (self._mixed(means, weights, bus) for bus in route.ends)
-                amps = {bus: self._mixed(means, weights, bus, to) for bus, to in route.ports.items()}
+                amps = {bus: self._mixed(means, weights, bus, *to) for bus, to in route.ports.items()}
             except KeyError:
                 continue
             inward, outward = (amps.pop(bus) for bus in route.ends)
@@ -149,15 +146,13 @@ class LengthGauge:
             return np.asarray(signals * np.exp(-1j * np.angle(near + far))[:, None])
         return None
 
-    def _mixed(
-        self, means: Complexes, weights: dict[str, complex], bus: str, towards: Sequence[str] = ()
-    ) -> Complexes:
+    def _mixed(self, means: Complexes, weights: dict[str, complex], bus: str, *towards: str) -> Complexes:
         """The phases' weighted sum: of the bus's currents `towards` those buses, or else its voltages."""
-        return sum(  # type: ignore[return-value]
-            weight * means[:, self._columns[channel]]
-            for phase, weight in weights.items()
-            for channel in [CurrentChannel(bus, phase, to) for to in towards] or [Channel(bus, phase)]
-        )
+        total = np.zeros(len(means), complex)
+        for phase, weight in weights.items():
+            currents = [self._columns[CurrentChannel(bus, phase, to)] for to in towards]
+            total += weight * means[:, currents or [self._columns[Channel(bus, phase)]]].sum(axis=1)
+        return total
 
 
 def _weights(branches: Sequence[Branch]) -> Iterable[dict[str, complex]]:
@@ -233,33 +228,18 @@ def _ends(branch: Branch) -> set[str]:
 
 def _area(among: Sequence[Branch], line: str, gauged: set[str]) -> list[Branch]:
     """The line, any beside it, and all that they reach without passing a PMU."""
-    at: dict[str, list[Branch]] = {}
-    for branch in among:
-        if branch.closed or branch.id == line:
-            for bus in _ends(branch):
-                at.setdefault(bus, []).append(branch)
-    opened = [branch for branch in among if branch.id == line]
-    area = {b.id: b for first in opened for b in at[first.from_bus] if _ends(b) == _ends(first)}
-    frontier = [bus for branch in opened for bus in sorted(_ends(branch) - gauged)]
-    while frontier:
-        for branch in at.pop(frontier.pop(), ()):
-            area[branch.id] = branch
-            frontier += sorted(_ends(branch) - gauged)
-    return list(area.values())
+    own = next(_ends(b) for b in among if b.id == line)
+    inside = (own - gauged).union(*(reach(by_bus(among), bus, gauged) for bus in own - gauged))
+    return [b for b in among if (b.closed or b.id == line) and (_ends(b) == own or _ends(b) & inside)]
 
 
 def _routes(among: Sequence[Branch], line: str, gauged: set[str]) -> Iterable[_Route]:
     """Between each two PMUs around the line's area, the route through the line, if there is no other."""
     area = _area(among, line, gauged)
-    ports: dict[str, list[str]] = {}
-    for branch in area:
-        for bus, toward in ((branch.from_bus, branch.to_bus), (branch.to_bus, branch.from_bus)):
-            if bus in gauged and toward not in ports.setdefault(bus, []):
-                ports[bus].append(toward)
+    ports = {bus: sorted({b.other(bus) for b in by}) for bus, by in by_bus(area).items() if bus in gauged}
     for ends in itertools.combinations(sorted(ports), 2) if len(ports) <= MAX_TERMINALS else ():
         branches = _without_laterals(area, ends)
-        buses = {bus for branch in branches for bus in _ends(branch)}
-        if any(b.id == line for b in branches) and len(buses) in (2, len(branches) + 1):
+        if any(b.id == line for b in branches) and len(by_bus(branches)) in (2, len(branches) + 1):
             yield _Route(ends, branches, ports)
 
 

@@ -2,7 +2,7 @@
 
 The modified Carson's equations, with ω the angular frequency and Dₑ the depth of the earth's return path:
 
-    zᵢⱼ = rᵢ δᵢⱼ + ω μ₀ / 8 + j (ω μ₀ / 2π) ln(Dₑ / Dᵢⱼ),    Dᵢᵢ = GMRᵢ,    Dₑ = 658.5 m × √(ρ / f)
+    zᵢⱼ = rᵢ δᵢⱼ + ω μ₀ / 8 + j (ω μ₀ / 2π) ln(Dₑ / Dᵢⱼ),    Dᵢᵢ = GMRᵢ,    Dₑ = 2 e^(½ - γ) √(ρ / ω μ₀)
 
 The packaged constructions are those of the IEEE PES Distribution System Analysis Subcommittee's 13- and
 123-node test feeders, in the feet and ohms per mile in which they are published.
@@ -12,20 +12,13 @@ import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from edge_daemon.detect.samples import Complexes
 
-
-class _Terms(NamedTuple):
-    mu_0: float  # henries per kilometre
-    depth_m: float  # of the earth's return path, at ρ / f = 1 Ω·m / Hz
-
-
-CARSON = _Terms(mu_0=4e-4 * math.pi, depth_m=658.5)
-FOOT_M, MILE_KM = 0.3048, 1.609344
+MU_0 = 4e-7 * math.pi  # henries per metre
+FOOT_M = 0.3048
 OHM_PER_KM = (1e-3, 1e3)  # beyond any line, on either side
 
 
@@ -55,8 +48,8 @@ def phase_ohm_per_km(construction: Construction) -> Complexes:
     distances_m = np.maximum(np.abs(places[:, None] - places), np.maximum.outer(rings_m, rings_m))
     np.fill_diagonal(distances_m, [wire.gmr_m for wire in wires])
     omega = 2 * math.pi * construction.hz
-    depth_m = CARSON.depth_m * math.sqrt(construction.earth_ohm_m / construction.hz)
-    z = omega * CARSON.mu_0 * (1 / 8 + 1j * np.log(depth_m / distances_m) / (2 * math.pi))
+    depth_m = 2 * math.exp(1 / 2 - np.euler_gamma) * math.sqrt(construction.earth_ohm_m / omega / MU_0)
+    z = 1e3 * omega * MU_0 * (1 / 8 + 1j * np.log(depth_m / distances_m) / (2 * math.pi))
     z += np.diag([wire.ohm_per_km for wire in wires])
     n = sum(wire.phase != "N" for wire in wires)
     return np.asarray(z[:n, :n] - z[:n, n:] @ np.linalg.solve(z[n:, n:], z[n:, :n]))
@@ -113,8 +106,8 @@ _POLES_FT = {3: ((0.0, 2.5, 7.0), (4.0, -4.0)), 2: ((0.0, 7.0), (4.0, -4.0)), 1:
 
 def _wire(name: str, phase: str = "N", x_ft: float = 0.0, y_ft: float = 0.0) -> Wire:
     gmr_ft, ohm_per_mile = CONDUCTORS[name]
-    ring_m = gmr_ft * FOOT_M * (name == "tape")
-    return Wire(phase, x_ft * FOOT_M, y_ft * FOOT_M, gmr_ft * FOOT_M, ohm_per_mile / MILE_KM, ring_m)
+    gmr_m, mile_km = gmr_ft * FOOT_M, 5280 * FOOT_M / 1e3
+    return Wire(phase, x_ft * FOOT_M, y_ft * FOOT_M, gmr_m, ohm_per_mile / mile_km, gmr_m * (name == "tape"))
 
 
 def _overhead(phases: str, wire: str, neutral: str) -> Construction:

@@ -9,21 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import MOST_CURRENTS
 from edge_daemon.detect.grid.network import Network
 from edge_daemon.detect.grid.tree import Tree
 from edge_daemon.detect.samples import Bools, Channel, Complexes, CurrentChannel, Floats, Ints
-
-MOST_FITTED = 96  # voltages; more add time, and nothing to a fault's place
 
 
 def lines_of(network: Network, current: CurrentChannel) -> list[int]:
     """The closed branches whose current this channel measures."""
     ends = {current.bus, current.toward}
-    return [
-        k
-        for k, b in enumerate(network.branches)
-        if b.from_bus in ends and b.to_bus in ends and b.closed and current.phase in b.phases
-    ]
+    lines = ((k, b) for k, b in enumerate(network.branches) if b.from_bus in ends and b.to_bus in ends)
+    return [k for k, b in lines if b.closed and current.phase in b.phases]
 
 
 class Circuit:
@@ -55,7 +51,7 @@ class Circuit:
         self.nominal: Floats = normal_volts / levels / self.base_volts  # as learned; taps show in it
         self.drop = 1e3 / self.base_volts**2  # per unit, for 1 kVA through 1 ohm
 
-        spread = volts[:: -(-len(volts) // MOST_FITTED)]
+        spread = volts[:: -(-len(volts) // (2 * MOST_CURRENTS))]  # one beside each current, and one farther
         self.rows: Ints = np.union1d(np.r_[spread, self.top, self.own], np.arange(self.count, len(both)))
         self.is_current: Bools = self.rows >= self.count
         self._response = np.array([network.response_of(self._weights(row, both[row])) for row in self.rows])
@@ -73,6 +69,7 @@ class Circuit:
         self.watched: Bools = tree.beyond(watched) > 0
         # The PMUs can't tell a current on a lateral from one drawn where the lateral begins.
         self.hosts, self.host_of = np.unique(tree.nearest(self.watched), return_inverse=True)
+        self.at_hosts = self.seen(self.nodes[self.hosts])[self.is_current]  # (currents, hosts, phases)
 
     def seen(self, nodes: Ints) -> Complexes:
         """(rows, *nodes.shape): each row's change for a unit current drawn at each of `nodes`."""

@@ -1,10 +1,30 @@
-"""Walks on a graph given as an array (edges, 2) of node numbers."""
+"""Walks on a graph given as an array (edges, 2) of node numbers, or as branches between named buses."""
 
 from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from edge_daemon.detect.feeder import Branch
 from edge_daemon.detect.samples import Bools, Ints
+
+
+def by_bus(branches: Iterable[Branch]) -> dict[str, list[Branch]]:
+    at: dict[str, list[Branch]] = {}
+    for branch in branches:
+        for bus in (branch.from_bus, branch.to_bus):
+            at.setdefault(bus, []).append(branch)
+    return at
+
+
+def reach(at: dict[str, list[Branch]], start: str, stops: Collection[str] = ()) -> dict[str, Branch]:
+    """Breadth first along closed branches, never to one of `stops`: each other bus, and the branch to it."""
+    via, queue = dict[str, Branch](), [start]
+    for bus in queue:
+        for branch in at.get(bus, ()):
+            if branch.closed and (far := branch.other(bus)) not in via and far != start and far not in stops:
+                via[far] = branch
+                queue.append(far)
+    return via
 
 
 def _adjacent(nodes: int, edges: Ints) -> tuple[list[int], list[int], list[int]]:

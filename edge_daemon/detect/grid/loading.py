@@ -17,7 +17,7 @@ UNRECORDED = 0.07  # of the feeder's load: the plants and large customers that t
 UNKNOWN = 0.5  # likewise, where the file has no loads at all
 POWER_FACTOR_ERROR = 0.1  # kvar for each kVA
 LIGHTEST = 0.25  # of the records; a feeder that draws less is masked by its own generation
-ONE_PHASE_KVA, THREE_PHASE_KVA = 167.0, 2500.0  # the largest usual service transformers
+SERVICE_KVA = {1: 167.0, 3: 2500.0}  # the largest usual service transformer, by its phases
 REGULATED_PU = 1.01  # of the substation's voltage, at the output of a regulator that no PMU sees
 TAP_RANGE = 0.8, 1.35  # three regulators in a row; beyond it, a PMU's volts are on another scale
 
@@ -50,8 +50,8 @@ class Records:
         # The most that one customer can switch, on one phase and on each of three.
         lone = (size.max(axis=1) - size.min(axis=1)).max()
         self.kva = max(measured_kva, float(size.sum(axis=0).max()))
-        self.one_phase_kva = max(float(lone), min(ONE_PHASE_KVA, self.kva))
-        self.three_phase_kva = max(float(size.min(axis=1).max()), min(THREE_PHASE_KVA / 3, self.kva))
+        self.one_phase_kva = max(float(lone), min(SERVICE_KVA[1], self.kva))
+        self.three_phase_kva = max(float(size.min(axis=1).max()), min(SERVICE_KVA[3] / 3, self.kva))
         self.sites: Floats = (tree.has & (whole[:, None] if self.known else True)).astype(float)
         self.sites[0] = 0
         self.sites /= np.maximum(self.sites.sum(axis=0), 1)
@@ -78,7 +78,7 @@ class Loading:
         self.scale: Complexes = np.append(1 / gain, gain[circuit.own].conj())
         self._taps = np.where(np.isnan(reading[:count]), np.nan, np.abs(gain) * circuit.nominal)
 
-    def at_nodes(self, currents: Complexes) -> Complexes:
+    def at_nodes(self, currents: Complexes | Floats) -> Complexes:
         drawn = np.zeros(self.circuit.network.size + 1, complex)
         drawn[self.circuit.tree.nodes] = currents
         return drawn
@@ -100,16 +100,11 @@ class Loading:
     @cached_property
     def beyond_variance(self) -> Floats:
         """Of each part of `beyond`. It is least next to a PMU that measures the current."""
-        tree = self.circuit.tree
-        explained = np.zeros(tree.has.shape)
-        column = tree.has.cumsum().reshape(tree.has.shape) - 1
-        for phase, has in enumerate(tree.has.T):  # summed over the buses that have it
-            own = self._through.T[column[has, phase]] * self._variance[has, phase, None]
-            sums = np.concatenate([np.zeros((1, own.shape[1])), own.cumsum(axis=0)])
-            before = np.append(0, has.cumsum())
-            some = np.flatnonzero(before[tree.end] > before[:-1])
-            shared = sums[before[tree.end[some]]] - sums[before[some]]
-            explained[some, phase] = ((shared.conj() @ self._precision) * shared).sum(axis=1).real
+        tree, has = self.circuit.tree, self.circuit.tree.has
+        explained, column = np.zeros(has.shape), has.cumsum().reshape(has.shape) - 1
+        for phase, variance in enumerate((self._variance * has).T):
+            shared = tree.beyond(self._through.T[column[:, phase]] * variance[:, None])
+            explained[:, phase] = ((shared.conj() @ self._precision) * shared).sum(axis=1).real
         return np.maximum(tree.beyond(self._variance) - explained, 0)  # type: ignore[no-any-return]
 
     @cached_property
@@ -146,12 +141,10 @@ class Loading:
             added[has] = precision @ surprise @ weighted
             return added, precision.astype(complex)
 
-        self._variance = (
-            (LOAD_ERROR * size) ** 2 + stray**2 * records.sites * supplied + np.abs(generators) ** 2
-        )
+        unrecorded = stray**2 * records.sites * supplied
+        self._variance = (LOAD_ERROR * size) ** 2 + unrecorded + np.abs(generators) ** 2
         active, self._precision = update(self._variance, surprise.real)
         # Reactive power is the capacitors', or else a power factor that is wrong for all loads alike.
         alike = POWER_FACTOR_ERROR**2 * size * size.sum(axis=0) + 1e-3 * self._variance
-        self.drawn: Complexes = (
-            expected + active + 1j * update(alike + np.abs(capacitors) ** 2, surprise.imag)[0]
-        )
+        reactive, _ = update(alike + np.abs(capacitors) ** 2, surprise.imag)
+        self.drawn: Complexes = expected + active + 1j * reactive

@@ -1,14 +1,13 @@
 """Which line each current measures: as the configuration says, or the only one that the feeder leaves."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import starmap
+from itertools import compress
 
 import numpy as np
 
 from edge_daemon.detect.feeder import Branch, Feeder
-from edge_daemon.detect.grid.graph import bridges, search
+from edge_daemon.detect.grid.graph import bridges, by_bus, reach
 from edge_daemon.detect.samples import POSITIVE_SEQUENCE, Bools, CurrentChannel, Layout, Samples
 
 MOST_NAMED = 8  # in any list that a person is to read
@@ -34,88 +33,43 @@ class _Lines:
     """The feeder as seen from its reference. Branches between the same two buses are one way out."""
 
     def __init__(self, feeder: Feeder, reference: str) -> None:
-        self._feeder, self._reference = feeder, reference
-        self.at: dict[str, list[Branch]] = {bus: [] for bus in feeder.buses}
-        for branch in feeder.branches:
-            self.at[branch.from_bus].append(branch)
-            self.at[branch.to_bus].append(branch)
-        self._names = sorted(feeder.buses)
-        self._number = number = {bus: n for n, bus in enumerate(self._names)}
-        ends = [number[bus] for b in feeder.branches if b.closed for bus in (b.from_bus, b.to_bus)]
-        low, high = np.sort(np.array(ends, np.int64).reshape(-1, 2)).T
-        self._edges = np.column_stack(np.divmod(np.unique(low * len(number) + high), len(number)))
-        _, self._via = search(len(number), self._edges, [number[reference]] if reference in number else [])
-        self._alone = bridges(len(number), self._edges)
-        self._supplies: dict[str, bool] = {}
+        self._reference, self.at = reference, by_bus(feeder.branches)
+        self._loaded = {shunt.bus for shunt in feeder.shunts if shunt.kind == "load"} - {reference}
+        # Each bus's neighbour on a shortest way to the reference.
+        self.above = {bus: branch.other(bus) for bus, branch in reach(self.at, reference).items()}
+        number = {bus: n for n, bus in enumerate(self.at)}
+        pairs = list({tuple(sorted((b.from_bus, b.to_bus))) for b in feeder.branches if b.closed})
+        alone = bridges(len(number), np.array([number[bus] for pair in pairs for bus in pair]).reshape(-1, 2))
+        # Those that have that way and no other.
+        self.radial = {a if self.above.get(a) == b else b for a, b in compress(pairs, alone)} & {*self.above}
+        self.supplies = {way for way, by in self.ways(reference).items() if self._is_supply(way, by[0])}
 
     def ways(self, bus: str) -> dict[str, list[Branch]]:
         """By the bus that they lead to."""
-        found: dict[str, list[Branch]] = {}
-        for branch in self.at[bus]:
-            found.setdefault(branch.from_bus if branch.to_bus == bus else branch.to_bus, []).append(branch)
-        return found
-
-    def above(self, bus: str) -> str | None:
-        """Its neighbour on a shortest way to the reference."""
-        edge = self._via[self._number[bus]]
-        return self._names[self._edges[edge].sum() - self._number[bus]] if edge >= 0 else None
-
-    def is_radial(self, bus: str) -> bool:
-        """Whether it has that way and no other."""
-        edge = self._via[self._number[bus]]
-        return bool(edge >= 0 and self._alone[edge])
+        return {way: found for way, found in by_bus(self.at.get(bus, ())).items() if way != bus}
 
     def only_way(self, bus: str) -> tuple[str, int]:
         """The bus that a current at `bus` must be on its way to, and the sign that makes it so."""
-        if bus != self._reference and self.above(bus) is None:
+        if bus != self._reference and bus not in self.above:
             raise _UnplacedError("no closed line of the feeder file joins it to the reference")
-        ways = self._onward(bus)
-        phases = Counter(p for way in ways for b in self.ways(bus)[way] if b.closed for p in b.phases)
-        if len(ways) != 1 or max(phases.values()) > 1:
-            raise _UnplacedError(f"they may be those of {self.named(bus, ways)}; {_settle(ways)}")
-        return ways[0], -1 if ways[0] == self.above(bus) else 1
+        closed = [b for b in self.at[bus] if b.closed]
+        back = self.supplies if bus == self._reference else {self.above[bus]} if bus in self.radial else set()
+        onward = [b for b in closed if b.other(bus) not in back] or closed
+        ways, phases = list(dict.fromkeys(b.other(bus) for b in onward)), "".join(b.phases for b in onward)
+        if len(ways) != 1 or len(set(phases)) < len(phases):
+            raise _UnplacedError(f"they may be those of {self.choices(bus, ways)}")
+        return ways[0], -1 if ways[0] == self.above.get(bus) else 1
 
-    def _onward(self, bus: str) -> list[str]:
-        """Its closed ways, without the one that supplies it if there are others."""
-        ways = [other for _, other in self._closed_pairs(bus)]
-        if bus == self._reference:
-            return [other for other in ways if not self.is_supply(other)] or ways
-        return [other for other in ways if other != self.above(bus) or not self.is_radial(bus)] or ways
-
-    def is_supply(self, first: str) -> bool:
+    def _is_supply(self, first: str, branch: Branch) -> bool:
         """Whether `first`, beside the reference, leads to no load, and either others do or it steps up."""
-        if first not in self._supplies:
-            loaded = {shunt.bus for shunt in self._feeder.shunts if shunt.kind == "load"} - {self._reference}
-            steps = self._walk(first)
-            self._supplies[first] = (
-                all(bus not in loaded for _, bus in steps) if loaded else any(starmap(self._steps_up, steps))
-            )
-        return self._supplies[first]
+        side = reach(self.at, first, [self._reference]) | {first: branch}
+        return self._loaded.isdisjoint(side) if self._loaded else any(b.gain(k) > 1 for k, b in side.items())
 
-    def _walk(self, first: str) -> Iterator[tuple[str, str]]:
-        """The step to each bus on the side of `first`, as it is reached."""
-        yield self._reference, first
-        side, queue = {self._reference, first}, [first]
-        while queue:
-            for bus, other in self._closed_pairs(queue.pop()):
-                if other not in side:
-                    side.add(other)
-                    queue.append(other)
-                    yield bus, other
-
-    def named(self, bus: str, ways: Sequence[str]) -> str:
-        names = [f"{branch.id} (toward {way})" for way in ways for branch in self.ways(bus)[way]]
-        more = len(names) - MOST_NAMED
-        return " or ".join(names[:MOST_NAMED] + [f"{more} more"] * (more > 0)) or "no closed line"
-
-    def _closed_pairs(self, bus: str) -> Iterator[tuple[str, str]]:
-        return ((bus, other) for other, ways in self.ways(bus).items() if any(way.closed for way in ways))
-
-    def _steps_up(self, bus: str, other: str) -> bool:
-        return any(
-            b.from_kv and b.to_kv and b.from_kv != b.to_kv and (b.from_kv > b.to_kv) == (b.to_bus == bus)
-            for b in self.ways(bus)[other]
-        )
+    def choices(self, bus: str, ways: Sequence[str]) -> str:
+        names = [f"{b.id} (toward {way})" for way, by in self.ways(bus).items() if way in ways for b in by]
+        more, example = len(names) - MOST_NAMED, f', as in toward = "{ways[-1]}"' if ways else ""
+        named = " or ".join(names[:MOST_NAMED] + [f"{more} more"] * (more > 0)) or "no closed line"
+        return f'{named}; say which in its [[pmu]] table{example}, or leave them out with toward = ""'
 
 
 def meter(
@@ -168,18 +122,10 @@ def _line_of(bus: str, said: str, lines: _Lines | None) -> tuple[str, int, str]:
         return said, 1, "ABC"
     if bus not in lines.at:
         raise _UnplacedError("the feeder file has no such bus")
-    if said and said not in lines.ways(bus):
-        ways = list(lines.ways(bus))
-        raise _UnplacedError(
-            f"no line leads from it toward {said}, only {lines.named(bus, ways)}; {_settle(ways)}"
-        )
+    if said and said not in (ways := [*lines.ways(bus)]):
+        raise _UnplacedError(f"no line leads from it toward {said}, only {lines.choices(bus, ways)}")
     toward, sign = (said, 1) if said else lines.only_way(bus)
     return toward, sign, "".join(branch.phases for branch in lines.ways(bus)[toward])
-
-
-def _settle(ways: Sequence[str]) -> str:
-    example = f', as in toward = "{ways[-1]}"' if ways else ""
-    return f'say which in its [[pmu]] table{example}, or leave them out with toward = ""'
 
 
 def _direction(current: CurrentChannel, lines: _Lines | None, reference: str) -> tuple[bool, bool]:
@@ -188,10 +134,10 @@ def _direction(current: CurrentChannel, lines: _Lines | None, reference: str) ->
     if lines is None:
         return toward != reference, reference not in (bus, toward)
     if bus == reference:
-        return not lines.is_supply(toward), False
-    if lines.above(bus) == toward:
-        return False, not lines.is_radial(bus) and toward != reference
-    return True, lines.above(toward) != bus or not lines.is_radial(toward)
+        return toward not in lines.supplies, False
+    if lines.above.get(bus) == toward:
+        return False, bus not in lines.radial and toward != reference
+    return True, lines.above.get(toward) != bus or toward not in lines.radial
 
 
 class Metered:

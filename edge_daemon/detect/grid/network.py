@@ -13,10 +13,9 @@ from scipy.sparse import coo_array, csc_array
 from scipy.sparse.linalg import splu
 
 from edge_daemon.detect.feeder import Branch, Feeder
-from edge_daemon.detect.grid.graph import bridges, search
+from edge_daemon.detect.grid.graph import bridges, by_bus, reach, search
 from edge_daemon.detect.samples import POSITIVE_SEQUENCE, Bools, Channel, Complexes, Ints
 
-PHASES = "ABC"
 ZERO_SEQUENCE_RATIO = 3.0  # typical of overhead lines, for a file that gives none
 BRANCHES_AT_A_TIME = 512  # keeps the working space of a large feeder to a megabyte or two
 ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -35,16 +34,17 @@ class Network:
         self, feeder: Feeder, reference: str, channels: Sequence[Channel], *, reverse: bool = False
     ) -> None:
         """Keeps the part of `feeder` that is joined to `reference`. With `reverse`, C lags A and B lags C."""
-        self.reference, self.level = reference, (level := _levels(feeder, reference))
+        self.reference, self.level = reference, (level := {reference: 1.0})  # each bus's unloaded voltage
+        for bus, branch in reach(by_bus(feeder.branches), reference).items():
+            level[bus] = level[branch.other(bus)] * branch.gain(bus)
         self.branches = [b for b in feeder.branches if b.from_bus in level and b.to_bus in level]
         self.buses = [bus for bus in feeder.buses if bus in level]
         self.closed = np.array([b.closed for b in self.branches])
-        self.phases = [p for p in PHASES if any(p in b.phases for b in self.branches)]
-        self.rotation: Complexes = (ROTATION.conj() if reverse else ROTATION)[
-            list(map(PHASES.index, self.phases))
-        ]
+        self.phases = [p for p in "ABC" if any(p in b.phases for b in self.branches)]
+        columns = ["ABC".index(p) for p in self.phases]
+        self.rotation: Complexes = (ROTATION.conj() if reverse else ROTATION)[columns]
         self._number_nodes(channels)
-        self._weigh_branches(reverse)
+        self._weigh_branches(columns, reverse)
         self._factors = splu(self._matrix(), relax=1, panel_size=1)  # a near tree has no dense blocks
         self.uniform_drop = float(np.abs(self.solve(np.ones(self.size + 1, complex))).max())  # for 1 A a node
         self._topology: tuple[frozenset[int], Topology] | None = None
@@ -62,7 +62,7 @@ class Network:
         self.nodes, self.size = list(nodes), len(nodes)
         number = {node: k for k, node in enumerate(nodes)}
 
-        def at(bus: str, present: str = PHASES) -> list[int]:
+        def at(bus: str, present: str = "ABC") -> list[int]:
             """Node numbers by phase; `size`, one past the last, stands for a phase that isn't there."""
             return [number.get((bus, p), self.size) if p in present else self.size for p in self.phases]
 
@@ -70,21 +70,19 @@ class Network:
         self.ends = np.array([[at(b.from_bus, b.phases), at(b.to_bus, b.phases)] for b in self.branches])
         self.live: Bools = np.asarray((self.ends < self.size).all(axis=1))  # (branches, phases)
         self.roots = [node for node in at(self.reference) if node < self.size]
-        self.channel_nodes = np.array(
-            [at(c.bus, PHASES if c.phase == POSITIVE_SEQUENCE else c.phase) for c in channels]
-        )
+        wanted = [(bus, "ABC" if phase == POSITIVE_SEQUENCE else phase) for bus, phase in channels]
+        self.channel_nodes = np.array([at(*each) for each in wanted])
         self.mapped: Bools = np.asarray((self.channel_nodes < self.size).any(axis=1))
 
-    def _weigh_branches(self, reverse: bool) -> None:
-        phases, level = self.phases, self.level
-        rows, columns = np.ix_(*[[PHASES.index(p) for p in phases]] * 2)
-        self.ohms = ohms = np.array([abs(b.z1_ohm) / level[b.to_bus] ** 2 for b in self.branches])
+    def _weigh_branches(self, phases: list[int], reverse: bool) -> None:
+        rows, columns = np.ix_(phases, phases)
+        squares = np.array([self.level[b.to_bus] ** 2 for b in self.branches])
+        self.ohms = ohms = np.abs([b.z1_ohm for b in self.branches]) / squares
         self.typical_ohm = float(np.median(ohms[ohms > 0])) if ohms.any() else 1.0
         # How likely each is to open. Longer lines fail more, but switches and short lines are also operated.
         regulators = [b.kind == "regulator" for b in self.branches]
         self.exposure = np.where(regulators, 0.1, np.clip(np.sqrt(ohms / self.typical_ohm), 0.6, 1.5))
         both = self.live[:, :, None] & self.live[:, None, :]
-        squares = np.array([level[b.to_bus] ** 2 for b in self.branches])
         impedance = _impedances(self.branches)[:, rows, columns] / squares[:, None, None] * both
         impedance += np.eye(len(phases)) * np.where(self.live, 1e-4 * self.typical_ohm, 1)[:, :, None]
         transfer = _transfers(self.branches)[:, rows, columns] * both
@@ -118,8 +116,7 @@ class Network:
         admittance, ends = self.admittance[which], self.ends[which]
         sent = -self.transfer[which].conj().transpose(0, 2, 1) @ admittance
         start, end = (response[:, ends[:, side]].transpose(1, 0, 2) for side in (0, 1))
-        poles: Complexes = (start @ sent + end @ admittance).transpose(1, 0, 2)
-        return poles
+        return np.asarray(start @ sent + end @ admittance).transpose(1, 0, 2)
 
     def conductor_poles(self, channels: Ints) -> Complexes:
         """`two_poles` of `response(channels)`, for the phases that are `live` alone: (channels, those)."""
@@ -144,8 +141,7 @@ class Network:
     def drops(self, volts: Complexes) -> Complexes:
         """The voltage (branches, phases) across each closed branch."""
         across = (self.transfer @ volts[self.ends[:, 0], None])[..., 0] - volts[self.ends[:, 1]]
-        drops: Complexes = across * self.live * self.closed[:, None]
-        return drops
+        return np.asarray(across * self.live * self.closed[:, None])
 
     def conductors(self, switched: Collection[int]) -> tuple[Ints, Ints]:
         """Each conducting phase's two nodes and its branch, with the branches `switched` from normal."""
@@ -158,10 +154,8 @@ class Network:
         if self._topology is None or self._topology[0] != frozenset(switched):
             edges, branch_of = self.conductors(switched)
             root_of, via = search(self.size, edges, self.roots)
-            self._topology = (
-                frozenset(switched),
-                Topology(edges, branch_of, root_of >= 0, via, bridges(self.size, edges)),
-            )
+            found = Topology(edges, branch_of, root_of >= 0, via, bridges(self.size, edges))
+            self._topology = frozenset(switched), found
         return self._topology[1]
 
     def looped(self, switched: Collection[int]) -> Bools:
@@ -193,25 +187,6 @@ class Network:
         return coo_array((values, places), shape=(self.size, self.size)).tocsc()
 
 
-def _levels(feeder: Feeder, reference: str) -> dict[str, float]:
-    """The unloaded voltage of each bus that is joined to `reference`, as a ratio to the reference's."""
-    closed = [b for b in feeder.branches if b.closed]
-    number = {bus: k for k, bus in enumerate(feeder.buses)}
-    edges = np.array([(number[b.from_bus], number[b.to_bus]) for b in closed], np.int64).reshape(-1, 2)
-    _, via = search(len(number), edges, [number[reference]])
-    level = {reference: 1.0}
-    for bus in (bus for bus in feeder.buses if via[number[bus]] >= 0):
-        path = []
-        while bus not in level:
-            branch = closed[via[number[bus]]]
-            ratio = branch.to_kv / branch.from_kv if branch.to_kv and branch.from_kv else 1.0
-            path.append((bus, ratio if bus == branch.to_bus else 1 / ratio))
-            bus = branch.from_bus if bus == branch.to_bus else branch.to_bus
-        for lower, ratio in reversed(path):
-            level[lower], bus = level[bus] * ratio, lower
-    return level
-
-
 def _by_sequence(positive: ArrayLike, negative: ArrayLike, zero: ArrayLike) -> Complexes:
     """(..., 3, 3) with these gains, for voltages from which the phase rotation has been taken out."""
     turns = np.outer(ROTATION, ROTATION.conj())
@@ -225,7 +200,7 @@ def _impedances(branches: Sequence[Branch]) -> Complexes:
     impedances = _by_sequence(z1_ohm, z1_ohm, z0_ohm)
     for phases in {b.phases for b in branches if b.z_ohm}:
         full = [k for k, b in enumerate(branches) if b.z_ohm and b.phases == phases]
-        own = list(map(PHASES.index, phases))
+        own = list(map("ABC".index, phases))
         impedances[full] = 0
         impedances[np.ix_(full, own, own)] = [branches[k].z_ohm for k in full]
         impedances[full] *= np.outer(ROTATION.conj(), ROTATION)
@@ -241,7 +216,7 @@ def _transfers(branches: Sequence[Branch]) -> Complexes:
     """(branches, 3, 3). A shift by an odd multiple of 30° is a delta's, which passes no zero sequence."""
     transfers = np.tile(np.eye(3, dtype=complex), (len(branches), 1, 1))
     for k, branch in enumerate(branches):
-        if branch.shift_deg and len(branch.phases) == len(PHASES):
+        if branch.shift_deg and len(branch.phases) == 3:
             delta, turn = round(branch.shift_deg / 30) % 2, np.exp(2j * np.radians(branch.shift_deg))
             transfers[k] = _by_sequence(1, turn, 1 - delta)
     return transfers

@@ -12,14 +12,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from edge_daemon.detect.grid.facts import MEMORY_S
+from edge_daemon.detect.grid.facts import FEWEST_BEATS, MEMORY_S, TVE
 from edge_daemon.detect.samples import Complexes, CurrentChannel, Floats, Ints
 
 STRIDE_S = 0.25  # about the time from before a fault to after it
-FEWEST_ROWS = 24
 OUTLIER = 8.0  # standard deviations: a switched load, which must not pass for everyday variation
 FLOOR = 2e-5  # of the flow: below any real device's noise
-CURRENTS_WEIGHT = 0.01  # in the drift, so that they decide it only when every voltage has failed
 _Values = TypeVar("_Values", bound=NDArray[Any])
 
 
@@ -30,7 +28,7 @@ def as_real(values: Complexes, axis: int = 0) -> Floats:
 def median(values: _Values) -> _Values:
     """Of each column's finite values, the real and imaginary parts apart; NaN where it has none."""
     if np.iscomplexobj(values):
-        return median(values.real) + 1j * median(values.imag)  # type: ignore[return-value]
+        return median(values.real) + 1j * median(values.imag)  # type: ignore[no-any-return]
     count, ranked = np.isfinite(values).sum(axis=0, keepdims=True), np.sort(values, axis=0)
     return np.take_along_axis(ranked, np.concatenate([count - 1, count]) // 2, axis=0).mean(axis=0)  # type: ignore[no-any-return]
 
@@ -45,7 +43,8 @@ class Flows:
 
     def turn(self, volts: Complexes, amps: Complexes) -> Complexes:
         """The unit phasor (rows, 1) that takes the drift out of these frames (rows, currents)."""
-        usual = self.volts * self.kva.conj() * (CURRENTS_WEIGHT / 1e3 / (np.abs(self.kva) ** 2).max())
+        # The currents weigh as much as a voltage's error, so they decide only if every voltage has failed.
+        usual = self.volts * self.kva.conj() * (TVE / 1e3 / (np.abs(self.kva) ** 2).max())
         return _unit(np.nansum(volts / self.volts, axis=1) + np.nansum(amps * usual.conj(), axis=1)).conj()
 
     def levels(self, volts: Complexes, amps: Complexes) -> Complexes:
@@ -67,13 +66,13 @@ class FlowLearner:
 
     def flows(self) -> Flows | None:
         """None if too few frames were whole. A current that was mostly missing has a problem."""
-        if len(self._rows) < FEWEST_ROWS:
+        if len(self._rows) < FEWEST_BEATS / STRIDE_S:
             return None
         volts, amps = np.array(self._rows).transpose(1, 0, 2)
         present = ~np.isnan(volts * amps) & (volts != 0)
         sent = present.mean(axis=0) > 0.5
         whole = present[:, sent].all(axis=1)
-        if not sent.any() or whole.sum() < FEWEST_ROWS:
+        if not sent.any() or whole.sum() < FEWEST_BEATS / STRIDE_S:
             return None
         volts, amps = np.where(sent, volts[whole], np.nan), np.where(sent, amps[whole], 0)
         normal = np.where(sent, median(volts * _unit(volts[:, sent.argmax()]).conj()), 1)

@@ -8,10 +8,11 @@ from collections import deque
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import CLEARING_S
 from edge_daemon.detect.samples import Floats, Ints
 
 PARTS = 5  # of a beat: one step moves in one of them, a motor's start in two, and such a load in most
-LEAST_BEATS, AMONG_BEATS = 4, 10  # a fault or a motor's start is over sooner
+AMONG_BEATS = 10  # it is restless in more of these than a fault or a motor's start could be
 OUTLIER = 3.0  # a swing this many times the median size holds some other event
 QUIET_BEATS = 120  # such loads run in bursts
 WEIGHT = 2.0  # on the variance: the swing that ends an episode is among the larger ones
@@ -31,14 +32,13 @@ class Unrest:
 
     def spread(self, a: Ints, b: Ints) -> Floats:
         """What it adds to `Baseline.spread`."""
-        variance: Floats = ((self.rows[:, :, a] - self.rows[:, :, b]) ** 2).sum(axis=0)
-        return variance
+        return np.asarray(((self.rows[:, :, a] - self.rows[:, :, b]) ** 2).sum(axis=0))
 
     def on_beat(self, swings: list[Floats]) -> None:
         """`swings` are those of the beat that were beyond everyday variation, without holes."""
         self._quiet += 1
         self._restless.append(len(swings) > PARTS / 2)
-        if self._restless[-1] and sum(self._restless) >= LEAST_BEATS:
+        if self._restless[-1] and sum(self._restless) > CLEARING_S:
             self._swings.extend(swings)
             rows = np.array(self._swings)
             sizes = np.linalg.norm(rows - rows.mean(axis=2, keepdims=True), axis=(1, 2))

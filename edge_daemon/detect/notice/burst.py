@@ -19,9 +19,10 @@ from edge_daemon.detect.samples import Complexes, Floats
 
 # A filter's half width in cycles, and its share of PMUs. The first is the standard's P class.
 WINDOWS = {1.0: 0.9, 2.0: 0.05, 4.0: 0.05}
-INRUSH_S = np.array([0.03, 0.1, 0.4])  # time constants; any inrush is near enough a sum of these
-INRUSH_NATS = 5.0  # for their amounts, which are known only to within a few times
-SHORTEST_CYCLES, USUAL_CYCLES = 0.5, 3.0  # of a fault: under a current-limiting fuse; and most often
+# Any inrush is near enough a sum of decays with these time constants. Each amount is known only to within a
+# few times, which costs it so many nats.
+INRUSHES = {0.03: 5 / 3, 0.1: 5 / 3, 0.4: 5 / 3}
+USUAL_CYCLES = 3.0  # of a fault; even a current-limiting fuse takes half of one
 CUT_OFF = 0.3  # of its size, the least by which a fault's current jumps as it clears
 EDGES = 15  # times tried for each end of the box
 UNSTEADY = 0.04  # an arc's resistance changes: the share of the current by which a frame strays
@@ -41,7 +42,7 @@ class Burst(NamedTuple):
     def shapes(self, seconds: Floats) -> Floats:
         """(k, frames): the box, and then any inrush."""
         box = risen(seconds - self.start_s, self.blur_s) - risen(seconds - self.end_s, self.blur_s)
-        return np.vstack([box, *_dying(seconds - self.end_s, self.blur_s)[: len(INRUSH_S) * self.inrush]])
+        return np.vstack([box, *_dying(seconds - self.end_s, self.blur_s)[: len(INRUSHES) * self.inrush]])
 
 
 def risen(seconds: Floats, blur_s: float) -> Floats:
@@ -80,20 +81,20 @@ def _tried(
     cycles: float,
 ) -> tuple[Complexes, float]:
     """For one filter: each box's start, end, blur, inrush, size and nats (6, boxes); and the nats of none."""
-    blur_s, usual_s = cycles * cycle_s, USUAL_CYCLES * cycle_s
+    blur_s, usual_s, inrush_nats = cycles * cycle_s, USUAL_CYCLES * cycle_s, sum(INRUSHES.values())
     shifts = np.linspace(-1, 1, EDGES) * max(period_s, blur_s)
     starts, ends, cell_s = edges_s[0] + shifts[:, None], edges_s[1] + shifts, shifts[1] - shifts[0]
     begun, ended = risen(seconds - starts, blur_s), risen(seconds - ends[:, None], blur_s)
     boxes, lasts = (begun[:, None] - ended)[:, :, None], (ends - starts) / usual_s
-    prior = (lasts >= SHORTEST_CYCLES / USUAL_CYCLES) * lasts / (1 + lasts**2) / usual_s
+    prior = (2 * lasts >= 1 / USUAL_CYCLES) * lasts / (1 + lasts**2) / usual_s
     prior = np.log(WINDOWS[cycles] * prior * cell_s**2 + 1e-300)
     tails = np.tile(_dying(seconds - ends[:, None], blur_s), (EDGES, 1, 1, 1))
     _, nats = _fitted(_dying(seconds - starts, blur_s), seen - left * begun)
-    decays, grids = [nats + log(WINDOWS[cycles] * cell_s) - INRUSH_NATS / 2], []
+    decays, grids = [nats + log(WINDOWS[cycles] * cell_s) - inrush_nats / 2], []
     # A long filter leaves too little of a box to tell it from a tail.
     for inrush, shapes in enumerate([boxes, np.concatenate([boxes, tails], axis=2)][: 1 + (cycles == 1)]):
         amounts, nats = _fitted(shapes, seen - left * ended)
-        size, nats = amounts[..., 0], nats + prior - INRUSH_NATS * inrush
+        size, nats = amounts[..., 0], nats + prior - inrush_nats * inrush
         # A box that runs on into its tail is an inrush's own first cycles.
         cut_off = np.abs(size - left - amounts[..., 1:].sum(axis=-1)) > CUT_OFF * np.abs(size)
         decays.append(nats[~cut_off])
@@ -104,7 +105,7 @@ def _tried(
 
 def _dying(seconds: Floats, blur_s: float) -> Floats:
     """(..., k, frames): inrushes that begin at 0."""
-    decayed = np.exp(-np.maximum(seconds, 0)[..., None, :] / INRUSH_S[:, None])
+    decayed = np.exp(-np.maximum(seconds, 0)[..., None, :] / np.array([*INRUSHES])[:, None])
     return risen(seconds, blur_s)[..., None, :] * decayed  # type: ignore[no-any-return]
 
 

@@ -1,19 +1,18 @@
 """Learns the currents, round after round, and keeps account of which are not to be trusted."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Finding
+from edge_daemon.detect.grid.facts import MOST_CURRENTS
 from edge_daemon.detect.grid.metered import meter
 from edge_daemon.detect.normal.flows import FlowLearner, Flows
 from edge_daemon.detect.notice.wiring import WiringCheck
-from edge_daemon.detect.samples import Channel, Complexes, CurrentChannel, Ints, Layout
-
-MOST_CURRENTS = 48
-_WHAT = "current transformer on phase"
+from edge_daemon.detect.samples import Channel, Complexes, Ints, Layout
 
 
 def usable(layout: Layout, feeder: Feeder | None, reference: str) -> list[int]:
@@ -23,20 +22,16 @@ def usable(layout: Layout, feeder: Feeder | None, reference: str) -> list[int]:
     """
     lines = _lines(layout, feeder, reference) if layout.currents else set()
     voltages = set(layout.channels)
-    columns = [
-        k
-        for k, (bus, phase, toward) in enumerate(layout.currents)
-        if Channel(bus, phase) in voltages and (bus, toward, phase) in lines
-    ]
+    columns = [k for k, c in enumerate(layout.currents) if c in lines and Channel(c.bus, c.phase) in voltages]
     return sorted(sorted(columns, key=lambda k: layout.currents[k].bus != reference)[:MOST_CURRENTS])
 
 
 def _lines(layout: Layout, feeder: Feeder | None, reference: str) -> set[tuple[str, str, str]]:
     if not feeder:
         towards = {c.toward for c in layout.currents if c.bus == reference}
-        return set(product([reference], towards, "ABC")) if len(towards) == 1 else set()
-    lines = {(b.from_bus, b.to_bus, phase) for b in feeder.branches if b.closed for phase in b.phases}
-    return lines | {(toward, bus, phase) for bus, toward, phase in lines}
+        return set(product([reference], "ABC", towards)) if len(towards) == 1 else set()
+    lines = {(b.from_bus, phase, b.to_bus) for b in feeder.branches if b.closed for phase in b.phases}
+    return lines | {line[::-1] for line in lines}
 
 
 class Commissioning:
@@ -72,7 +67,7 @@ class Commissioning:
         self._learner.add(ticks, volts[:, self._own], amps)
         if not self._wiring and (not flows or flows.problems):
             outward, unsure = self._metering.outward, self._metering.unsure
-            self._wiring = WiringCheck(self._channels, self.currents, self._period_s, outward, unsure)
+            self._wiring = WiringCheck(self._channels, self.currents, outward, unsure)
             self._checked_from = self.beats
         if self._wiring:
             self._wiring.add(volts, amps)
@@ -96,25 +91,15 @@ class Commissioning:
 
 def alarms_on(flows: Flows | None, raised: dict[str, Finding], label: str, now_us: int) -> list[Finding]:
     """Brings `raised`, the standing input alarms by source, into line with the flows' problems."""
+    what, names, findings = "current transformer on phase", set(), []
     wrong = [(flows.currents[k], why) for k, why in flows.problems.items()] if flows else []
-    problems = {_name(current): (current, why) for current, why in wrong}
-    findings = []
-    for name, (current, why) in problems.items():
+    for (bus, phase, toward), why in wrong:
+        names.add(name := f"{what} {phase} at bus {bus}" + f" toward {toward}" * bool(toward))
         if name not in raised:
             text = f"The {name} {why}. It is not used, so faults that only it would show go unseen"
-            raised[name] = Finding(
-                "input", f"{label} {name} {now_us}", now_us, now_us, text, source=current.bus
-            )
+            raised[name] = Finding("input", f"{label} {name} {now_us}", now_us, now_us, text, source=bus)
             findings.append(raised[name])
-    for name in [name for name in raised if name.startswith(_WHAT) and name not in problems]:
-        was = raised.pop(name)
+    for name in [name for name in raised if name.startswith(what) and name not in names]:
         text = f"The {name} is no longer in doubt"
-        findings.append(
-            Finding("input", was.key, now_us, was.onset_us, text, source=was.source, reason="restored")
-        )
+        findings.append(replace(raised.pop(name), time_us=now_us, text=text, reason="restored"))
     return findings
-
-
-def _name(current: CurrentChannel) -> str:
-    bus, phase, toward = current
-    return f"{_WHAT} {phase} at bus {bus}" + f" toward {toward}" * bool(toward)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import CLEARING_S, TVE
 from edge_daemon.detect.normal.cadence import Cadence
-from edge_daemon.detect.normal.flows import CURRENTS_WEIGHT, STRIDE_S, Flows, as_real
+from edge_daemon.detect.normal.flows import STRIDE_S, Flows, as_real
 from edge_daemon.detect.normal.levels import DARK_PU
 from edge_daemon.detect.notice.steps import gap_us
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
@@ -17,8 +18,6 @@ from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
 TRIGGER = 4.3  # standard deviations of a change over `STRIDE_S`, reached within two cycles
 ABNORMAL_PU = 0.1  # a sag by IEEE 1159
 MOVED_PU = 0.02  # a voltage that moves by more has been moved: it is no tap, noise or filter's tail
-FLAT = 0.01  # of a change, what may be left of a filter's tail
-CLEARING_S = 3.0  # the slowest protection; a current that lasts longer is a load
 UNSETTLED_S = 1.0  # a transformer's inrush has died away by then
 
 
@@ -34,8 +33,7 @@ class Limits(NamedTuple):
         """By how many times the limit each current of `flow` (..., currents) has risen, in size or power."""
         size = np.fmax(np.maximum(np.abs(flow) - np.abs(before), (flow - before).real), 0)
         alone = size - size[..., self.sets].min(axis=-1)
-        excess: Floats = np.maximum(alone / self.one_phase, size / self.three_phase)
-        return excess
+        return np.asarray(np.maximum(alone / self.one_phase, size / self.three_phase))
 
 
 class Steady(NamedTuple):
@@ -59,7 +57,7 @@ def aligned(reading: Complexes, before: Complexes, count: int) -> Complexes:
     moved = np.abs(np.abs(reading[:count]) - np.abs(before[:count])) / ABNORMAL_PU
     turned = np.nansum(ratio * np.exp(-(moved**2)))
     flows = np.nansum(reading[count:] * before[count:].conj())
-    return reading * np.exp(-1j * np.angle(turned + CURRENTS_WEIGHT * flows / (abs(flows) + 1e-30)))  # type: ignore[no-any-return]
+    return reading * np.exp(-1j * np.angle(turned + TVE * flows / (abs(flows) + 1e-30)))  # type: ignore[no-any-return]
 
 
 class EpisodeFinder:
@@ -168,9 +166,8 @@ class EpisodeFinder:
         """Whether the supply itself is low. Behind a failed voltage transformer, the currents stay put."""
         now, before = self._readings[-1, self._top], self._before.reading
         low = (np.abs(now - before[self._top]) > ABNORMAL_PU) & (np.abs(now) > DARK_PU)
-        return bool(
-            low.any() and (np.abs(change) > MOVED_PU * np.fmax.reduce(np.abs(before[self._count :]))).any()
-        )
+        moved = np.abs(change) > MOVED_PU * np.fmax.reduce(np.abs(before[self._count :]))
+        return bool(low.any() and moved.any())
 
     def _follow(self) -> Episode | None:
         assert self._first is not None
@@ -186,11 +183,11 @@ class EpisodeFinder:
             return None
         size = float(self._sizes(change))
         # What a fault leaves may be far smaller than the ringing of a long filter.
-        frames = self._lag + 2 * (self._surged > 0 and FLAT * size < TRIGGER)
+        frames = self._lag + 2 * (self._surged > 0 and TVE * size < TRIGGER)
         if waited < frames:
             return None
         wobble = self._readings[-frames:-1] - self._readings[-1]
-        moving = (self._sizes(wobble[:, count:]) > max(TRIGGER, FLAT * size)).any()
+        moving = (self._sizes(wobble[:, count:]) > max(TRIGGER, TVE * size)).any()
         moving |= (np.abs(wobble[:, :count]) > MOVED_PU).any()
         if moving and (waited - self._surged) * self._period_s < UNSETTLED_S:
             return None
@@ -204,9 +201,8 @@ class EpisodeFinder:
         self._first, self._calm, self.abnormal = None, self._lag, False
         # The trigger looks back, and must not see the episode again.
         self._keep(len(self._times), self._lag)
-        self._times, self._raw, self._readings = (
-            np.concatenate([rows[:1], rows]) for rows in (self._times, self._raw, self._readings)
-        )
+        kept = np.append(0, np.arange(len(self._times)))
+        self._times, self._raw, self._readings = self._times[kept], self._raw[kept], self._readings[kept]
         return episode
 
     def _undrifted(self, onset: int) -> tuple[Floats, Complexes]:

@@ -7,13 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_daemon.detect.notice.burst import UNSTEADY, Burst, fit_burst, risen
+from edge_daemon.detect.notice.burst import UNSTEADY, WINDOWS, Burst, fit_burst, risen
 from edge_daemon.detect.notice.episodes import MOVED_PU, Episode, Limits
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
 
-RINGING_S = 0.2  # how far an M-class filter spreads a step
-OFFSET_CYCLES, OFFSET_S = 0.25, 0.025  # a DC offset adds so many cycles' worth of current, and decays so fast
-OFFSET_LEAK = 0.1  # of the current, at most, in a frame whose window is past the onset
+X_OVER_R = 9.4  # of a fault's loop: the radians in which its DC offset decays
 CARRIED = 0.1  # of the largest current; a smaller one is the loads' answer, and has no offset
 ALIKE = 0.99  # the squared correlation between two PMUs' views, if their filters are the same
 ROUGHLY_ALIKE = 0.7  # likewise between a current and the sag that it causes
@@ -42,22 +40,24 @@ def surge_in(episode: Episode, limits: Limits, own: Ints, station: Ints, period_
     if excess[0] > 1 or excess[-1] > 1:  # its beginning or its end was not seen
         return None
     edges_s = _edges(seconds, frames[:, count + sharpest], excess)
-    reach_s = max(RINGING_S, np.diff(seconds).max())
+    cycle_s = 1 / 50 if round(1 / period_s) % 25 == 0 else 1 / 60
+    reach_s = max(3 * max(WINDOWS) * cycle_s, np.diff(seconds).max())  # the longest filter, with its ringing
     near = (seconds > edges_s[0] - reach_s) & (seconds < edges_s[1] + reach_s)
     seconds, frames = seconds[near], frames[near]
     pair = [int(own[sharpest]), count + sharpest]
     witness = pair[not _sagged_with(*(frames[:, pair] - np.outer(seconds > edges_s[1], left[pair])).T)]
-    cycle_s = 1 / 50 if round(1 / period_s) % 25 == 0 else 1 / 60
     burst = fit_burst(seconds, frames[:, witness], left[witness], edges_s, period_s, cycle_s)
     bursts = frames - risen(seconds - burst.end_s, burst.blur_s)[:, None] * left
-    duration_s = burst.end_s - burst.start_s
-    offset, timing = OFFSET_CYCLES * cycle_s / duration_s, max(burst.area_doubt, UNSTEADY)
+    duration_s, radian_s = burst.end_s - burst.start_s, cycle_s / (2 * np.pi)
+    # A DC offset adds √2 / ω to the area, and 1 / ωτ of what is left of it to a frame past the onset.
+    offset, timing = np.sqrt(2) * radian_s / duration_s, max(burst.area_doubt, UNSTEADY)
 
     shapes = burst.shapes(seconds)
     amounts = np.linalg.pinv(shapes.T) @ bursts
     if len(inside := _inside(burst, seconds, period_s)):
         change, doubt = bursts[inside].mean(axis=0), burst.doubt / 2 * (len(inside) < 2)
-        sharp = OFFSET_LEAK * np.exp(-(seconds[inside[0]] - burst.start_s - burst.blur_s) / OFFSET_S), 0.0
+        radians = (seconds[inside[0]] - burst.start_s - burst.blur_s) / radian_s
+        sharp = np.exp(-radians / X_OVER_R) / X_OVER_R, 0.0
     else:
         change = amounts[0] * (burst.size / (amounts[0, witness] + 1e-30))
         doubt, sharp = burst.doubt, (offset, timing)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.grid.facts import CROSSTALK, FEWEST_BEATS, MEMORY_S, SURE, USUAL_LOAD
+from edge_daemon.detect.grid.facts import CROSSTALK, FEWEST_BEATS, MEMORY_S, SAGGED_PU, SURE, USUAL_LOAD
 from edge_daemon.detect.normal.flows import median
 from edge_daemon.detect.samples import Bools, Channel, Complexes, CurrentChannel, Floats, Ints
 
@@ -25,8 +25,6 @@ CONDEMN_BELOW = 0.01  # the chance that a set is sound
 MISTAKES = {"one is reversed": 0.01, "all are reversed": 0.03, "some are on other phases": 0.03}
 
 NOISE_FRAMES = 3  # across so few, a current moves by its noise and hardly by its load
-LIVE_SHARE = 0.8  # of the usual voltage; below it is a fault, a sag or a failed voltage transformer
-SAME_SIDE_RAD = np.radians(15)  # a line turns a voltage by less, and a delta-wye transformer by 30°
 
 BEST_BALANCE = 0.12  # phases that agree better than this share of their current do so by luck
 # What sets the standing current's angle: its chance, the kVA that it draws, and the spread about that.
@@ -36,7 +34,6 @@ STANDING = {"loads": (0.6, USUAL_LOAD, np.radians(30)), "generation or capacitor
 # A larger change of current began in the load.
 LOAD_DRIVEN = 8
 CLIP_QUANTILE = 0.8  # no increment counts for more than this one, so that a few events can't decide
-INDEPENDENT_SHARE = 2 / 3  # of the increments, since neighbours share a beat
 MISFIT = 0.1  # the correlation that shared noise can fake, and the share of variance that the model misses
 # The largest usual angle of an impedance, and the chance of any other. It runs from 0 for thin cable to a
 # transformer's 90°, with some instrument error; but an earthed transformer downstream also feeds the earth.
@@ -62,18 +59,12 @@ class WiringCheck:
     """`outward[k]` says that current k's direction leads away from the substation.
 
     `unsure[k]` says that it may lead either way, as on a loop. Only a PMU at the far end can then show that
-    a whole set is reversed. `period_s` is the time between frames; beats of any length are judged alike.
+    a whole set is reversed. Beats of any length are judged alike.
     """
 
     def __init__(
-        self,
-        channels: Sequence[Channel],
-        currents: Sequence[CurrentChannel],
-        period_s: float,
-        outward: Bools,
-        unsure: Bools | None = None,
+        self, channels: Sequence[Channel], currents: Sequence[CurrentChannel], outward: Bools, unsure: Bools
     ) -> None:
-        self.period_s = period_s
         at_bus: dict[str, dict[str, int]] = {}
         for column, (bus, phase) in enumerate(channels):
             at_bus.setdefault(bus, {})[phase] = column
@@ -90,8 +81,7 @@ class WiringCheck:
             self._own[k, : len(own) or 1] = list(own.values()) or [0]  # any voltage shows the drift
             far[k, : len(own)] = [at_bus.get(toward, {}).get(phase, -1) for phase in own]
             self._amps[k, : len(columns)] = len(channels) + np.array(columns)
-            either = unsure is not None and unsure[columns[0]]
-            directions = (1, -1) if either else (1,) if outward[columns[0]] else (-1,)
+            directions = (1, -1) if unsure[columns[0]] else (1,) if outward[columns[0]] else (-1,)
             self._sets.append(_Set(columns, [currents[c].phase for c in columns], list(own), directions))
         self._first_volts = np.zeros((len(lines), 3), complex)  # each set's angles are counted from these
         self._means = np.zeros((MEMORY_S, len(lines), 3, 3), np.complex64)  # a beat is about a second
@@ -108,7 +98,7 @@ class WiringCheck:
         frames[~present] = 0
         own, row = frames[:, self._own], self._beats % len(self._means)
         with np.errstate(all="ignore"):
-            stronger = np.abs(own[-1]).sum(axis=1) * LIVE_SHARE > np.abs(self._first_volts).sum(axis=1)
+            stronger = np.abs(own[-1]).sum(axis=1) * SAGGED_PU > np.abs(self._first_volts).sum(axis=1)
             if stronger.any():
                 self._first_volts[stronger] = own[-1, stronger]
                 self._means[:, stronger] = np.nan  # what came before was counted from other angles
@@ -145,11 +135,11 @@ def _judge(it: _Set, own: Complexes, far: Complexes, amps: Complexes, noise_amps
     found = {column: "reads no current" for k, column in enumerate(it.columns) if dead[k]}
 
     usual_volts = np.nan_to_num(median(np.abs(own)))
-    places = [p for p in range(len(it.phases)) if usual_volts[p] > LIVE_SHARE * usual_volts.max()]
+    places = [p for p in range(len(it.phases)) if usual_volts[p] > SAGGED_PU * usual_volts.max()]
     phases = [it.phases[p] for p in places]
     judged = [k for k, label in enumerate(it.labels) if label in phases and not dead[k]]
     volts, far, amps = own[:, places], far[:, places], amps[:, judged]
-    good = (np.abs(volts) > LIVE_SHARE * usual_volts[places]).all(axis=1) & np.isfinite(amps).all(axis=1)
+    good = (np.abs(volts) > SAGGED_PU * usual_volts[places]).all(axis=1) & np.isfinite(amps).all(axis=1)
     if not judged or good.sum() < FEWEST_BEATS:
         return found
 
@@ -226,7 +216,7 @@ def _log_likelihood(
     for phase, ratios in enumerate((volts / far).T):
         drops = np.log(ratios[1:] / ratios[:-1])[driven]
         seen = np.isfinite(drops)
-        if seen.any() and abs(np.angle(median(ratios))) < SAME_SIDE_RAD:
+        if seen.any() and abs(np.angle(median(ratios), deg=True)) < 30 / 2:  # with no delta-wye between
             total += _log_ohmic(drops[seen], rises[seen], mend[:, phase], "line")
     return total
 
@@ -258,7 +248,8 @@ def _log_ohmic(drops: Complexes, rises: Complexes, weights: Complexes, path: str
     correlation = weights.conj() @ (rises.conj().T @ drops) / np.sqrt(power * np.vdot(drops, drops).real)
     degrees, (most_deg, odd) = np.arange(0, 360, 5), PATHS[path]
     along = np.clip(np.nan_to_num(correlation[:, None] * np.exp(-1j * np.radians(degrees))).real, 0, 1)
-    count = 1 / (1 / (INDEPENDENT_SHARE * len(drops)) + MISFIT**2)
+    # Neighbouring increments share a beat, so ρ = -1/2, and a sum's variance grows by 1 + 2ρ².
+    count = 1 / (3 / 2 / len(drops) + MISFIT**2)
     prior = odd / len(degrees) + (1 - odd) * (degrees <= most_deg) / (degrees <= most_deg).sum()
     return np.asarray(np.log((1 - (1 - MISFIT) * along**2) ** -count @ prior))
 

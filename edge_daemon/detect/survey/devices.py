@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.explain.causes import PLANTS
-from edge_daemon.detect.explain.faults import ALL_LINES_ERROR, LENGTH_ERROR, PATTERN_ERROR, WRONG_PHASE
+from edge_daemon.detect.explain.causes import BESIDES
+from edge_daemon.detect.explain.faults import LINE_ERRORS, PATTERN_ERROR, WRONG_PHASE
 from edge_daemon.detect.explain.openings import LATERAL_ERROR
 from edge_daemon.detect.grid.loading import LOAD_ERROR
 from edge_daemon.detect.samples import Bools, Floats, Ints
@@ -58,7 +58,7 @@ class Devices:
         # A recloser drops all phases alike, and so does a plant that the fault's sag has tripped.
         ganged = ground.recloser[buses] & (ground.tree.carries[buses].sum(axis=1) > 1)
         ganged &= watch.section[buses] != buses  # but no plant takes a current to nothing
-        needs_kw = np.maximum(needs_kw, ganged * max(PLANTS) * ground.records.kva)
+        needs_kw = np.maximum(needs_kw, ganged * max(BESIDES["plants"][1]) * ground.records.kva)
         dark = (watch.darkens[buses] > 0).any(axis=1)
         sure = dark | ((self.phase_kw >= needs_kw) & ground.records.known)
         faint = (self.phase_kw > FAINT_KW * scale) | (not ground.records.known)
@@ -70,10 +70,10 @@ class Devices:
         host, section, dark = watch.host[buses], watch.section[buses], watch.darkens[buses].max(axis=1)
         host_ohm = ground.ohm[host]
         from_pmu = host_ohm - ground.ohm[watch.pmu_above[host]]
-        host_variance = (PATTERN_ERROR * host_ohm) ** 2 + (ALL_LINES_ERROR * from_pmu) ** 2
+        host_variance = (PATTERN_ERROR * host_ohm) ** 2 + (LINE_ERRORS["all lines"][0] * from_pmu) ** 2
         fork_ohm = np.minimum(self._shared_ohm[rows], np.minimum(host_ohm[rows, None], host_ohm))
         nats = _fit(host_ohm[rows, None] + host_ohm - 2 * fork_ohm, host_variance)
-        depth_variance = host_variance + (LENGTH_ERROR * (self._ohm - host_ohm)) ** 2
+        depth_variance = host_variance + (LINE_ERRORS["length"][0] * (self._ohm - host_ohm)) ** 2
         zones = self._ohm_variance[rows, None] + self._ohm_variance
         nats += _fit(self._ohm[rows, None] - self._ohm, depth_variance + zones)
         if ground.records.known:

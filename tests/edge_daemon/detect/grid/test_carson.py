@@ -8,7 +8,6 @@ import pytest
 
 from edge_daemon.detect.grid.carson import (
     CONSTRUCTIONS,
-    MILE_KM,
     conductor_ohm_per_km,
     phase_ohm_per_km,
     sequence_ohm,
@@ -36,6 +35,7 @@ PUBLISHED = {
     "ieee11": "1.3292+1.3475j",
     "ieee12": "1.5209+.7521j .5198+.2775j .4924+.2157j 1.5329+.7162j .5198+.2775j 1.5209+.7521j",
 }
+MILE_KM = 1.609344
 OHM_PER_MILE = 3e-4  # the published ones have four decimals, and come from rounded constants
 
 

@@ -52,7 +52,9 @@ def substation(flow, seconds=60, seed=0, turns=TURNS):
 
 def problems(volts, amps, channels=CHANNELS, currents=CURRENTS, outward=(True,) * 3, unsure=None, beat=RATE):
     amps = amps + np.random.default_rng(1).normal(0, 0.005, (*amps.shape, 2)) @ [1, 1j]
-    check = WiringCheck(channels, currents, 1 / RATE, np.array(outward), unsure)
+    check = WiringCheck(
+        channels, currents, np.array(outward), np.zeros(len(outward)) if unsure is None else unsure
+    )
     for row in range(0, len(volts), beat):
         check.add(volts[row : row + beat], amps[row : row + beat])
     return check.problems()
@@ -130,7 +132,7 @@ def test_nothing_is_said_without_data_and_a_current_that_never_came_reads_none()
 
 def test_memory_does_not_grow_with_the_learning_time():
     volts, amps = substation("load", 1)
-    check = WiringCheck(CHANNELS, CURRENTS, 1 / RATE, np.ones(3, bool))
+    check = WiringCheck(CHANNELS, CURRENTS, np.ones(3, bool), np.zeros(3, bool))
     tracemalloc.start()
     for _ in range(2 * MEMORY_S):
         check.add(volts, amps)
