@@ -1,12 +1,17 @@
-"""Events to put in an outbox, and a disk that takes no writes."""
+"""Events to put in an outbox, a publisher for it, and a disk that takes no writes."""
 
 import contextlib
 import resource
 
 from edge_daemon.events import Event, stamp
+from edge_daemon.outputs.broker.broker_settings import BrokerSettings
 from edge_daemon.outputs.broker.outbox import Outbox
+from edge_daemon.outputs.broker.publisher import Publisher
+from edge_daemon.outputs.broker.topics import Topics
 from edge_daemon.state.folder import StateFolder
 from tests.support.daemon import SITE
+
+TOPICS = Topics(SITE)
 
 
 def make_event(seq, type="outage", state="raised", text="A line is out"):
@@ -32,6 +37,17 @@ def open_outbox(path, max_bytes=1_000_000, site=SITE):
     ):
         outbox.notices = folder.notices
         yield outbox
+
+
+@contextlib.contextmanager
+def publishing(outbox, url, wanted=(), **options):
+    with contextlib.closing(
+        Publisher(BrokerSettings(url=url, **options), TOPICS, outbox, wanted)
+    ) as publisher:
+        publisher.retain(TOPICS.status, b'{"state": "watching"}')
+        publisher.retain(TOPICS.alarms, b'{"alarms": []}')
+        publisher.start()
+        yield publisher
 
 
 @contextlib.contextmanager

@@ -11,16 +11,12 @@ import pytest
 from edge_daemon.outputs.broker import publisher as publisher_module
 from edge_daemon.outputs.broker.broker_settings import BrokerSettings
 from edge_daemon.outputs.broker.mqtt import BrokerError, Connection, Subscriber, new_client_id
-from edge_daemon.outputs.broker.publisher import Publisher
 from edge_daemon.outputs.broker.status import offline_payload
-from edge_daemon.outputs.broker.topics import Topics
 from tests.support.broker import Listener, Mosquitto, accepts, free_port, wait_until
 from tests.support.broker import broker as broker
 from tests.support.daemon import SITE
-from tests.support.outbox import make_event, open_outbox
+from tests.support.outbox import TOPICS, make_event, open_outbox, publishing
 
-TOPICS = Topics(SITE)
-WATCHING = b'{"state": "watching"}'
 mosquitto = pytest.mark.needs("mosquitto")
 
 
@@ -35,17 +31,6 @@ def outbox(tmp_path):
     with open_outbox(tmp_path / "state") as outbox:
         outbox.add([make_event(1), make_event(2), make_event(3)], {})
         yield outbox
-
-
-@contextlib.contextmanager
-def publishing(outbox, url, wanted=(), **options):
-    with contextlib.closing(
-        Publisher(BrokerSettings(url=url, **options), TOPICS, outbox, wanted)
-    ) as publisher:
-        publisher.retain(TOPICS.status, WATCHING)
-        publisher.retain(TOPICS.alarms, b'{"alarms": []}')
-        publisher.start()
-        yield publisher
 
 
 def heard_seqs(listener):
