@@ -27,10 +27,10 @@ class BookState(msgspec.Struct):
 
 
 class AlarmBook:
-    def __init__(self, site: str, next_seq: int = 1) -> None:
+    def __init__(self, site: str, next_seq: int = 1, feeder: Feeder | None = None) -> None:
         self.site, self.next_seq = site, next_seq
         self.state = BookState()
-        self.feeder: Feeder | None = None  # tells which line is shelved by its buses
+        self.feeder = feeder  # tells which line is shelved by its buses
 
     @property
     def standing(self) -> tuple[Event, ...]:

@@ -50,7 +50,7 @@ class Pipeline:
         next_seq: int = 1,
         trace: Trace | None = None,
     ) -> None:
-        self.book = AlarmBook(site, next_seq)
+        self.book = AlarmBook(site, next_seq, feeder)
         self.settings, self.feeder = settings, feeder
         self.baseline_revision = 0  # rises when the baseline is worth saving again; 0 while there is none
         self._site = Site(settings, feeder, _ByAlarmId(trace, self.book) if trace else None)

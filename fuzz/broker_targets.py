@@ -4,18 +4,24 @@ import contextlib
 import json
 from pathlib import Path
 
+import msgspec
+
 from edge_daemon.alarms import AlarmBook
+from edge_daemon.cli.desk import shelf_seconds
 from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.findings import Candidate, Finding, Stretch
 from edge_daemon.detect.settings import Settings
 from edge_daemon.live.commands import handle_command, load_answers, save_answers
 from edge_daemon.outputs.broker import packets
 from edge_daemon.outputs.broker.fitting import fit
+from edge_daemon.outputs.broker.orders import MAX_SHELF_S
 from edge_daemon.outputs.broker.status import alarms_payload
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.watch.board import Board, Unreadable, json_line
+from edge_daemon.watch.desk import new_command
 from fuzz import seeds
 from fuzz.harness import Target, one_of
+from protocols.errors import InputError
 
 _FEEDER = Feeder((Branch("L7", "7", "8", 1j), Branch("L8", "8", "9", 1j)))
 _OUTAGE = Finding(
@@ -48,7 +54,6 @@ def packet_seeds() -> list[bytes]:
 def command(data: bytes, scratch: Path) -> None:
     """It is sent twice, with a restart between."""
     before, after = (Pipeline("site", Settings(), _FEEDER) for _ in range(2))
-    before.book.feeder = _FEEDER
     (alarm,) = before.book.record(_OUTAGE)
     payload = data.replace(b"ALARM", alarm.alarm_id.encode()) or b" "
     first = json.loads(handle_command(before, payload, retained=False, now_us=0)[1] or b"")
@@ -78,8 +83,22 @@ def payload_seeds() -> list[bytes]:
     ]
 
 
+def typed(data: bytes, scratch: Path) -> None:
+    """At the desk, as a shelf's time and as its note."""
+    text = data.decode(errors="surrogateescape")
+    with contextlib.suppress(InputError):
+        assert 1 <= shelf_seconds(text) <= MAX_SHELF_S
+    with contextlib.suppress(InputError):
+        sent = msgspec.json.encode(new_command("relearn", by="desk", note=text))
+        reply = handle_command(Pipeline("site", Settings()), sent, retained=False, now_us=0)[1]
+        assert json.loads(reply or b"")["ok"]
+
+
 TARGETS = {
     "broker": one_of(
-        Target(packet, packet_seeds), Target(command, seeds.messages), Target(payload, payload_seeds)
+        Target(packet, packet_seeds),
+        Target(command, seeds.messages),
+        Target(payload, payload_seeds),
+        Target(typed, lambda: [b"1h30min", b"2.5 d"]),
     )
 }

@@ -10,6 +10,7 @@ import click
 from edge_daemon.text import printable
 from protocols.errors import InputError
 
+DESK_COMMANDS = ("ack", "shelve", "unshelve", "relearn")  # these share a module
 COMMANDS = (
     "demo",
     "run",
@@ -19,6 +20,7 @@ COMMANDS = (
     "probe",
     "check",
     "watch",
+    *DESK_COMMANDS,
     "coverage",
     "import-feeder",
 )
@@ -32,8 +34,10 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module = importlib.import_module(f"{__name__}.{cmd_name.replace('-', '_')}")
-        command: click.Command = module.command
+        module, name = ("desk", cmd_name) if cmd_name in DESK_COMMANDS else (cmd_name, "command")
+        command: click.Command = getattr(
+            importlib.import_module(f"{__name__}.{module.replace('-', '_')}"), name
+        )
         return command
 
 

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from edge_daemon.cli.flags import login_options
-from edge_daemon.outputs.broker.topics import ROOT, Topics, prefix_problem, site_problem
+from edge_daemon.cli.desk import desk_options, operator_name, topics_of
+from edge_daemon.outputs.broker.topics import ROOT, Topics
 from edge_daemon.text import printable
-from protocols.errors import InputError
 
 if TYPE_CHECKING:
     from edge_daemon.outputs.broker.mqtt import Subscriber
@@ -23,33 +22,28 @@ REDRAW_S = 0.25
 @click.argument("url")
 @click.option("--site", "sites", multiple=True, metavar="NAME", help="Only this site. May be repeated.")
 @click.option("--json", "as_json", is_flag=True, help="Each message as one line of JSON, with its topic.")
-@click.option("--topic-prefix", "prefix", default=ROOT, metavar="LEVELS", help="The sites' topic_prefix.")
-@click.option("--client-id", metavar="ID", help="For a broker that admits only known ones.")
-@login_options
-def command(url: str, sites: tuple[str, ...], as_json: bool, prefix: str = ROOT, **login: Any) -> None:
+@desk_options
+def command(
+    url: str, sites: tuple[str, ...], as_json: bool, prefix: str = ROOT, by: str | None = None, **login: Any
+) -> None:
     """Show every site on a broker, standing alarms first.
 
-    On a terminal it is a live screen; into a pipe or a file, one line for each piece of news.
-    Ctrl-C ends it.
+    On a terminal it is a live screen, where the key a acknowledges the marked alarm, and the arrows
+    move the mark. Into a pipe or a file it prints one line for each piece of news. Ctrl-C ends it.
 
     \b
         linewatch watch mqtt://127.0.0.1:1883
     """
     from edge_daemon.outputs.broker.mqtt import BrokerError, Subscriber
 
-    if problem := prefix_problem(prefix):
-        raise InputError(f"--topic-prefix: {problem}")
-    for site in sites:
-        if problem := site_problem(site):
-            raise InputError(f'--site "{site}": {problem}')
-    each = [Topics(site, prefix) for site in dict.fromkeys(sites) or ["+"]]
+    each = [topics_of(site, prefix) for site in dict.fromkeys(sites)] or [Topics("+", prefix)]
     subscriber = Subscriber(
         url, [topic for t in each for topic in (t.link, t.status, t.alarms, t.events)], **login
     )
     try:
         with contextlib.suppress(KeyboardInterrupt), subscriber:
             if sys.stdout.isatty() and not as_json and os.environ.get("TERM") != "dumb":
-                _show_screen(subscriber, url, prefix)
+                _show_screen(subscriber, url, prefix, operator_name(by))
             else:
                 _print_lines(subscriber, url, prefix, as_json)
     except BrokerError as error:
@@ -84,15 +78,17 @@ def _print_lines(subscriber: "Subscriber", url: str, prefix: str, as_json: bool)
             click.echo(f"Skipped {error}", err=True)
 
 
-def _show_screen(subscriber: "Subscriber", url: str, prefix: str) -> None:
+def _show_screen(subscriber: "Subscriber", url: str, prefix: str, by: str) -> None:
     from rich.live import Live
 
     from edge_daemon.watch.board import Board, Unreadable
+    from edge_daemon.watch.keys import Acknowledger, keyboard
     from edge_daemon.watch.screen import draw
 
     board = Board(prefix=prefix)
     skipped = None
-    with Live(screen=True, auto_refresh=False) as live:
+    with keyboard() as typed, Live(screen=True, auto_refresh=False) as live:
+        desk = Acknowledger(board, subscriber.publish, by, prefix) if typed else None
         while True:
             redraw_at = time.monotonic() + REDRAW_S
             while (wait_s := redraw_at - time.monotonic()) > 0 and (message := subscriber.get(wait_s)):
@@ -103,4 +99,6 @@ def _show_screen(subscriber: "Subscriber", url: str, prefix: str) -> None:
             if subscriber.dropped:
                 skipped = f"{subscriber.dropped} messages were too fast or too large: start again to be sure"
             board.notice_silence()
-            live.update(draw(board, live.console, url, subscriber.problem, skipped), refresh=True)
+            if desk and typed:
+                desk.update(typed())
+            live.update(draw(board, live.console, url, subscriber.problem, skipped, desk), refresh=True)

@@ -5,7 +5,7 @@ import hashlib
 import json
 import logging
 from collections import defaultdict
-from typing import Annotated, Literal, NamedTuple
+from typing import Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 import msgspec
@@ -14,59 +14,29 @@ from msgspec.structs import replace
 from edge_daemon.alarms import line_names
 from edge_daemon.detect.findings import Finding
 from edge_daemon.detect.samples import US_PER_S
-from edge_daemon.events import SCHEMA, Action, Cut, Event, stamp
+from edge_daemon.events import Action, Event, stamp
+from edge_daemon.outputs.broker.orders import (
+    MAX_COMMAND_BYTES,
+    Acknowledge,
+    Command,
+    Name,
+    Relearn,
+    Reply,
+    Shelve,
+    Unshelve,
+)
+from edge_daemon.outputs.broker.orders import MAX_SHELF_S as MAX_SHELF_S
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.text import clipped, listed, printable
 
-MAX_COMMAND_BYTES = 4096
-MAX_SHELF_S = 7 * 86400  # a forgotten shelf must end by itself; a week covers planned work
 MAX_REMEMBERED = 1024  # a broker repeats only what was in flight, a few tens of messages
 REMEMBERED_LETTERS = 100  # of each answer, as all are stored again with each command
 
-_Name = Annotated[str, msgspec.Meta(min_length=1, max_length=200, pattern=r"\S")]
 log = logging.getLogger(__name__)
 
 
-class _Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="command"):
-    id: _Name  # new for each command: it tells a second order from a second delivery
-    by: _Name
-    note: Annotated[str, msgspec.Meta(max_length=500)] = ""
-
-
-class Acknowledge(_Command, frozen=True, tag="acknowledge"):
-    target: _Name
-
-
-class Shelve(_Command, frozen=True, tag="shelve"):
-    target: _Name
-    duration_s: Annotated[int, msgspec.Meta(ge=1, le=MAX_SHELF_S)]
-
-
-class Unshelve(_Command, frozen=True, tag="unshelve"):
-    target: _Name
-
-
-class Relearn(_Command, frozen=True, tag="relearn"):
-    pass
-
-
-Command = Acknowledge | Shelve | Unshelve | Relearn
-
-
-class Reply(msgspec.Struct, frozen=True, kw_only=True):
-    schema: int = SCHEMA
-    id: str | None
-    command: str | None = None
-    by: str | None = None
-    at: str
-    ok: bool
-    repeat: bool = False
-    text: str
-    cut: Cut = msgspec.UNSET
-
-
 class _Envelope(msgspec.Struct):
-    id: _Name
+    id: Name
 
 
 class _Answer(NamedTuple):
@@ -108,7 +78,7 @@ def handle_command(
     except ValueError as error:
         text = clipped(f"Not a command: {error}")
         log.warning("%s", printable(text))
-        return [], msgspec.json.encode(Reply(id=_id_in(payload), at=stamp(now_us), ok=False, text=text))
+        return [], Reply(id=_id_in(payload), at=stamp(now_us), ok=False, text=text).to_json()
 
     answered = _answered.setdefault(pipeline, _Answers()).by_digest
     digest = hashlib.sha256(msgspec.json.encode(command)).hexdigest()[:20]
@@ -116,7 +86,7 @@ def handle_command(
     reply = Reply(id=command.id, command=name, by=command.by, at=stamp(now_us), ok=True, text="")
     if first := answered.get(digest):
         text = f"Not carried out again; a new command needs a new id. The first answer was: {first.text}"
-        return [], msgspec.json.encode(replace(reply, at=first.at, ok=first.ok, repeat=True, text=text))
+        return [], replace(reply, at=first.at, ok=first.ok, repeat=True, text=text).to_json()
     try:
         events, text = _carry_out(pipeline, command, now_us)
         ok = True
@@ -126,7 +96,7 @@ def handle_command(
     answered[digest] = _Answer(reply.at, ok, clipped(text, REMEMBERED_LETTERS))
     if len(answered) > MAX_REMEMBERED:
         del answered[next(iter(answered))]
-    return events, msgspec.json.encode(replace(reply, ok=ok, text=clipped(text)))
+    return events, replace(reply, ok=ok, text=clipped(text)).to_json()
 
 
 def _decode(payload: bytes) -> Command:

@@ -92,9 +92,7 @@ class Daemon:
             if self._outbox.began_empty and self._pipeline.baseline_revision:
                 self._folder.notices.append(_OUTBOX_GONE)
             self._restore_incidents()
-            if answers := self._outbox.kept.get(_ANSWERS):
-                with self._supervised("recalling the commands"):
-                    load_answers(self._pipeline, answers)
+            self._restore_answers()
             self._recorder = Recorder(config, self._feeder, self._folder, self._writer)
             stack.callback(self._recorder.close)
             wanted = [topics.commands] * config.mqtt.commands + [topics.reads] * self._takes_reads
@@ -144,7 +142,7 @@ class Daemon:
     def _new_pipeline(self) -> Pipeline:
         config = self.config
         pipeline = Pipeline(config.site, config.settings, self._feeder, next_seq=self._outbox.next_seq)
-        pipeline.expect_pmus, pipeline.book.feeder = bool(config.pmu), self._feeder
+        pipeline.expect_pmus = bool(config.pmu)
         return pipeline
 
     def _restore_incidents(self) -> None:
@@ -157,6 +155,12 @@ class Daemon:
                     write_atomically(target, stored)
                 self._folder.notices.append(f"the standing alarms were set aside as {target.name}: {error}")
                 self._outbox.add([], {_INCIDENTS: self._pipeline.save_incidents()})
+
+    def _restore_answers(self) -> None:
+        try:
+            load_answers(self._pipeline, self._outbox.kept.get(_ANSWERS, b"{}"))
+        except msgspec.DecodeError as error:
+            self._folder.notices.append(f"the commands of earlier runs are forgotten: {error}")
 
     def _start(self) -> None:
         """Picks up the alarms on sources, ending those on any that are no longer configured."""

@@ -8,13 +8,22 @@ from edge_daemon.events import Event
 from edge_daemon.outputs.wording import clock, handling, particulars
 from edge_daemon.text import printable
 from edge_daemon.watch.board import Board, Site
+from edge_daemon.watch.keys import Acknowledger
 
 MAX_TEXT = 800  # letters in a cell: far more than a daemon's longest text
 _STATES = {"watching": "green", "learning": "yellow", "degraded": "bold yellow"}
+MARK = ">"
 _LOST = "bold reverse"
 
 
-def draw(board: Board, console: Console, url: str, problem: str | None, skipped: str | None) -> Group:
+def draw(
+    board: Board,
+    console: Console,
+    url: str,
+    problem: str | None,
+    skipped: str | None,
+    desk: Acknowledger | None = None,
+) -> Group:
     """Standing alarms, then sites, then recent events; the top line counts what the screen may cut off."""
     alarms = board.alarms
     outages = sum(alarm.type == "outage" for alarm in alarms)
@@ -32,12 +41,19 @@ def draw(board: Board, console: Console, url: str, problem: str | None, skipped:
         parts.append(_text(f" NO CONTACT WITH THE BROKER: {problem}. What follows is old. ", _LOST))
     if skipped:
         parts.append(_text(skipped, "yellow"))
+    if desk and desk.notice:
+        parts.append(_text(desk.notice, "bold"))
+    marked = desk.marked if desk else None
+    if marked:
+        parts.append(_text(f"{MARK} a: acknowledge {marked.alarm_id} at {marked.site}   up, down: another"))
 
     rows = console.height  # more could not be seen
     if not board.sites:
         return Group(*parts, Text(), _text("No site has published here yet. Waiting.", "bold"))
     if alarms:
-        parts += [*_heading("Standing alarms"), _alarms(alarms[:rows], board)]
+        first = alarms.index(marked) if desk and desk.chosen and marked in alarms else 0
+        above = f" ({first} more above)" if first else ""
+        parts += [*_heading(f"Standing alarms{above}"), _alarms(alarms[first : first + rows], board, marked)]
     else:
         parts += _heading("No standing alarms")
     sites = sorted(board.sites.items(), key=lambda item: (*_trouble(item[1]), item[0]))
@@ -74,7 +90,7 @@ def _grid() -> Table:
     return grid
 
 
-def _alarms(alarms: list[Event], board: Board) -> Table:
+def _alarms(alarms: list[Event], board: Board, marked: Event | None) -> Table:
     grid = _grid()
     for alarm in alarms:
         urgent = not alarm.acknowledged and not alarm.shelved
@@ -83,6 +99,8 @@ def _alarms(alarms: list[Event], board: Board) -> Table:
             "shelved" if alarm.shelved else alarm.type.upper(), f"bold reverse {colour}" if urgent else colour
         )
         lines = [_text(alarm.text, "bold" if urgent else "")]
+        if alarm is marked:
+            badge = Text.assemble(f"{MARK} ", badge)
         lines += map(_text, particulars(alarm))
         dealt_with = ". ".join(handling(alarm)) or "Not acknowledged"
         lines.append(_text(f"{clock(alarm.onset)} UTC  {alarm.alarm_id}  {dealt_with}"))

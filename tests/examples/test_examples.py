@@ -4,16 +4,16 @@ import json
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from edge_daemon.outputs.broker.mqtt import BrokerError
 from tests.support.broker import Listener, Mosquitto, wait_until
+from tests.support.control_room import EXAMPLES, options
+from tests.support.control_room import control_room as control_room
 from tests.support.views import events_of, outage
 from tests.support.watch import Piped
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 RAISED, CLEARED = events_of(outage(), outage(reason="restored"), site="elm-street")
 EVENTS, COMMANDS = "linewatch/elm-street/events", "linewatch/elm-street/commands"
 
@@ -30,36 +30,12 @@ def test_the_subscriber_prints_each_outage_event_once(tmp_path):
                 wait_until(lambda: "SUBACK" in broker.log.read_text(), "the subscription")
                 for event in (RAISED, RAISED, CLEARED):
                     Listener(broker.url).publish(EVENTS, event.to_json())
-                lines = [json.loads(subscriber.stdout.readline()) for _ in range(2)]
+                Listener(broker.url).publish("linewatch/oak-lane/events", CLEARED.to_json())
+                *lines, forged = [json.loads(subscriber.stdout.readline()) for _ in range(3)]
             finally:
                 subscriber.terminate()
     assert lines == [["elm-street", "raised", RAISED.text], ["elm-street", "cleared", CLEARED.text]]
-
-
-def options(name, folder, port=0):
-    text = (EXAMPLES / "mosquitto" / name).read_text()
-    text = text.replace("/etc/mosquitto/acl", str(EXAMPLES / "mosquitto" / "acl"))
-    text = text.replace("/etc/mosquitto/certs", str(folder)).replace("/etc/mosquitto", str(folder))
-    text = text.replace("control-room.example:8883", f"127.0.0.1:{port}")
-    lines = [line for line in text.splitlines() if not line.startswith("listener")]
-    return [f"persistence_location {folder}/", f"persistence_file {name}.db", *lines]
-
-
-@pytest.fixture
-def control_room(tmp_path):
-    certify = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=broker"
-    certify += " -addext subjectAltName=IP:127.0.0.1 -keyout broker.key -out broker.crt"
-    subprocess.run(certify.split(), cwd=tmp_path, check=True, capture_output=True)
-    (tmp_path / "ca.crt").symlink_to("broker.crt")
-    (tmp_path / "password").write_text("CHANGE-ME")
-    users = ("elm-street", "oak-lane", "operator", "viewer", "head-end")
-    (tmp_path / "passwords").write_text("".join(f"{user}:CHANGE-ME\n" for user in users))
-    subprocess.run(["mosquitto_passwd", "-U", tmp_path / "passwords"], check=True)
-    with Mosquitto(tmp_path, options("control-room.conf", tmp_path)) as broker:
-        broker.url = broker.url.replace("mqtt:", "mqtts:")
-        files = {"password_file": tmp_path / "password", "ca_file": tmp_path / "ca.crt"}
-        broker.login = lambda user: Listener(broker.url, username=user, **files)
-        yield broker
+    assert forged[0] == "oak-lane"
 
 
 def test_the_acl_keeps_each_user_to_its_own_part(control_room):
@@ -71,6 +47,13 @@ def test_the_acl_keeps_each_user_to_its_own_part(control_room):
             else:
                 with pytest.raises(BrokerError, match="Not authorized"):
                     control_room.login(user).publish(topic, b"{}")
+
+
+@pytest.mark.parametrize("user", ["operator", "viewer", "head-end"])
+def test_a_login_that_is_no_site_cannot_speak_as_a_site_of_its_own_name(control_room, user):
+    for leaf in ("events", "alarms", "status", "replies", "link"):
+        with pytest.raises(BrokerError, match="Not authorized"):
+            control_room.login(user).publish(f"linewatch/{user}/{leaf}", b"{}")
 
 
 def test_a_bridge_carries_events_up_and_commands_down_and_shows_when_it_is_gone(tmp_path, control_room):

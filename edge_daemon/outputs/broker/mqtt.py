@@ -2,7 +2,9 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Self
 
@@ -54,7 +56,9 @@ class Subscriber:
         self._topics = topics
         self._client_id = client_id or new_client_id()
         self._messages = Backlog(MAX_WAITING_BYTES)
+        self._outgoing: deque[tuple[Message, Future[None]]] = deque()  # one for each thread that waits
         self._closing = threading.Event()
+        self._thread: threading.Thread | None = None
 
     def __enter__(self) -> Self:
         self._thread = threading.Thread(target=self._run, args=(self._subscribe(),), daemon=True)
@@ -63,7 +67,8 @@ class Subscriber:
 
     def __exit__(self, *_: object) -> None:
         self._closing.set()
-        self._thread.join(RETRY_S)
+        if self._thread:
+            self._thread.join(RETRY_S)
 
     def get(self, timeout_s: float | None = None) -> Message | None:
         """The next message, or None if none came in time."""
@@ -71,14 +76,33 @@ class Subscriber:
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Sends one message, such as a command, and waits until the broker has it. Raises BrokerError."""
-        fixed_id = self._settings.client_id  # a second connection under it would evict the first
-        connection = Connection.open(self._settings, f"{fixed_id}-send" if fixed_id else new_client_id())
+        message, fixed_id = Message(topic, payload, retain), self._settings.client_id
+        if fixed_id and self._thread and self._thread.is_alive():  # a second connection would evict the first
+            sent: Future[None] = Future()
+            self._outgoing.append((message, sent))
+            try:
+                return sent.result(2 * CONNECT_TIMEOUT_S)
+            except TimeoutError:
+                sent.cancel()
+                raise BrokerError(self.problem or f"it did not confirm publishing {topic}") from None
+        connection = Connection.open(self._settings, fixed_id or new_client_id())
         try:
-            self._await(
-                connection, connection.publish(Message(topic, payload, retain)), f"publishing {topic}"
-            )
+            self._send(connection, message)
         finally:
             connection.close(orderly=True)
+
+    def _send(self, connection: Connection, message: Message) -> None:
+        self._await(connection, connection.publish(message), f"publishing {message.topic}")
+
+    def _send_outgoing(self, connection: Connection) -> None:
+        while self._outgoing:
+            message, sent = self._outgoing.popleft()
+            if sent.set_running_or_notify_cancel():
+                try:
+                    self._send(connection, message)
+                    sent.set_result(None)
+                except BrokerError as error:
+                    sent.set_exception(error)
 
     def _subscribe(self) -> Connection:
         connection = Connection.open(self._settings, self._client_id)
@@ -116,6 +140,7 @@ class Subscriber:
         while not self._closing.is_set():
             try:
                 connection = connection or self._subscribe()
+                self._send_outgoing(connection)
                 self._receive(connection)
             except BrokerError as error:
                 self.problem = str(error)
