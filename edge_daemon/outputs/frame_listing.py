@@ -11,7 +11,7 @@ import numpy as np
 
 from edge_daemon.detect.samples import Complexes, Floats
 from edge_daemon.events import stamp
-from edge_daemon.text import printable
+from edge_daemon.text import printable, safe_json
 from protocols.c37118 import data
 from protocols.c37118.config import Config, Format
 from protocols.c37118.frames import Command, Header, Request
@@ -71,7 +71,7 @@ class Listing:
         encoder = msgspec.json.Encoder()
         for entry in self._entries():
             if not isinstance(entry, str):
-                yield encoder.encode_lines(entry)[:-1]
+                yield safe_json(encoder.encode_lines(entry)[:-1])
 
     def text(self) -> Iterator[str]:
         for entry in self._entries():

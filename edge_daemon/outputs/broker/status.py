@@ -11,6 +11,7 @@ from edge_daemon.events import SCHEMA, Cut, Event, stamp
 from edge_daemon.outputs.broker.fitting import MAX_PAYLOAD_BYTES
 from edge_daemon.outputs.broker.greeting import Terms
 from edge_daemon.outputs.broker.packets import Limits
+from edge_daemon.text import safe_json
 from edge_daemon.view import PipelineView, SiteView
 
 HEARTBEAT_S = 30.0  # between statuses when nothing changes
@@ -44,7 +45,7 @@ def offline_payload(site: str) -> bytes:
 
 
 def alarms_payload(standing: Sequence[Event]) -> bytes:
-    return msgspec.json.encode({"alarms": standing})
+    return safe_json(msgspec.json.encode({"alarms": standing}))
 
 
 def shortcomings(terms: Terms, limits: Limits) -> list[str]:
@@ -99,7 +100,7 @@ class Announcer:
         )
         if status.news != self._news or time.monotonic() - self._published_s >= HEARTBEAT_S:
             self._news, self._published_s = status.news, time.monotonic()
-            self._publish(msgspec.json.encode(status))
+            self._publish(safe_json(msgspec.json.encode(status)))
         self._tell_locally(view, (*view.problems, *status.warnings))
 
     def _tell_locally(self, view: SiteView, texts: tuple[str, ...]) -> None:

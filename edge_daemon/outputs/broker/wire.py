@@ -18,6 +18,7 @@ from edge_daemon.outputs.broker import packets
 KEEPALIVE_S = 15  # a broker sends the will after one and a half times this
 MAX_PACKET_BYTES = 4_000_000  # an MQTT 5 broker sends us nothing larger, and another's is skipped
 _HEAD_BYTES = 65_540  # holds any topic and its packet id; no packet but a message needs more
+_MAX_UNSENT = 10_000  # acknowledgements of four bytes each, once the socket takes no more
 _EARLY = 0.8  # paho pings only once its period has passed, so it is given this share of the true one
 
 
@@ -71,9 +72,8 @@ class Wire(Client):
     def ask_for(self, topic: str, *, retain_as_published: bool) -> int | None:
         if not self.mqtt5:
             return self.subscribe(topic, 1)[1]
-        return self.subscribe(topic, options=SubscribeOptions(qos=1, retainAsPublished=retain_as_published))[
-            1
-        ]
+        options = SubscribeOptions(qos=1, retainAsPublished=retain_as_published)
+        return self.subscribe(topic, options=options)[1]
 
     @property
     def _is_oversized(self) -> bool:
@@ -83,6 +83,8 @@ class Wire(Client):
         packet = self._in_packet
         if packet["remaining_length"] > _HEAD_BYTES and packet["command"] >> 4 != packets.PUBLISH:
             raise ValueError("a packet is far too long for its kind")
+        if len(self._out_packet) > _MAX_UNSENT:
+            raise ValueError("it sends and never reads")
         if self._is_oversized:
             del packet["packet"][_HEAD_BYTES:]
         return super()._sock_recv(min(bufsize, _HEAD_BYTES))

@@ -37,6 +37,12 @@ def test_json_has_volts_and_degrees_and_null_for_what_is_absent(tmp_path):
     ]
 
 
+def test_json_escapes_the_controls_that_json_itself_lets_stand(tmp_path):
+    name = "é\x7f\x9b2J\u202e"
+    line = linewatch("decode", recording(tmp_path / "a", name), "--json").stdout.strip()
+    assert line.isprintable() and json.loads(line)["stations"][0]["name"] == name
+
+
 def test_the_readable_form_explains_flags_and_keeps_names_as_text(tmp_path):
     text = linewatch("decode", recording(tmp_path / "a", "\x1b]0;x\x07")).stdout
     assert "50 frames a second" in text

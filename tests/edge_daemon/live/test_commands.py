@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -7,9 +8,10 @@ from hypothesis import strategies as st
 from edge_daemon.alarms import MAX_SHELVES
 from edge_daemon.detect.settings import Settings
 from edge_daemon.events import Action, stamp
-from edge_daemon.live.commands import MAX_SHELF_S, handle_command
+from edge_daemon.live.commands import MAX_SHELF_S, handle_command, load_answers, save_answers
 from edge_daemon.pipeline import Pipeline
-from tests.support.views import ODD_NAME, ONSET_US, outage, ring
+from tests.support.pmus import make_samples
+from tests.support.views import ODD_NAME, ONSET_US, broken_wire, outage, ring, rural
 
 NOW_US = ONSET_US + 60_000_000
 HOUR_US = 3_600_000_000
@@ -60,6 +62,45 @@ def test_a_shelf_covers_neither_another_line_nor_a_lost_source(pipeline):
     assert pipeline.book.record(outage())[0].shelved is None
     send(pipeline, "shelve", target="*", duration_s=3600)
     assert pipeline.report_input("pmu", "silent", NOW_US)[0].shelved is None
+
+
+@pytest.mark.parametrize(
+    ("target", "covered"),
+    [("span5", True), ("p4-p5", True), ("p5-p4", True), ("span2", False), ("p1-p2", False)],
+)
+def test_a_shelved_line_covers_an_outage_whose_stretch_holds_it(target, covered):
+    pipeline = Pipeline("elm", Settings(), rural())
+    send(pipeline, "shelve", target=target, duration_s=3600)
+    [raised] = pipeline.book.record(broken_wire(2, 40))
+    assert "span5" not in [candidate.line for candidate in raised.candidates]
+    assert bool(raised.shelved) == covered
+
+
+def test_a_shelf_lets_go_of_an_outage_whose_stretch_has_narrowed_to_other_lines():
+    pipeline = Pipeline("elm", Settings(), rural())
+    [raised] = pipeline.book.record(broken_wire(2, 40))
+    assert (
+        f"covers the alarm {raised.alarm_id}"
+        in send(pipeline, "shelve", target="span5", duration_s=60)[1]["text"]
+    )
+    assert pipeline.book.record(broken_wire(20, 40))[0].shelved is None
+
+
+def test_the_reply_to_a_shelf_names_the_lines_that_it_may_hide():
+    pipeline = Pipeline("elm", Settings(), rural(8, lateral=1))
+    pipeline.feed(make_samples(60, ("p0", "p1", "p4", "p8")))
+    assert send(pipeline, "shelve", target="span2", duration_s=60)[1]["text"].endswith(
+        ": span3, span4, to t3.0"
+    )
+    assert "hide" not in send(pipeline, "shelve", target="span1", duration_s=60)[1]["text"]
+
+
+def test_answers_of_format_1_still_open_and_are_what_is_written(pipeline):
+    stored = (Path(__file__).parent / "data/answers-1.json").read_bytes()
+    load_answers(pipeline, stored)
+    events, reply = send(pipeline, "relearn", NOW_US + HOUR_US)
+    assert (events, reply["repeat"], reply["at"]) == ([], True, stamp(NOW_US))
+    assert save_answers(pipeline) == stored
 
 
 def test_a_shelf_ends_by_itself_and_the_alarm_is_announced_again(pipeline):
@@ -152,9 +193,10 @@ def test_a_command_from_a_file_is_read_however_it_was_saved(pipeline, encoding):
     assert json.loads(reply)["by"] == "Zoë"
 
 
-def test_an_operators_name_stays_text_in_the_log(pipeline, caplog):
+def test_an_operators_name_stays_text_in_the_log_and_the_reply(pipeline, caplog):
     caplog.set_level("INFO")
-    send(pipeline, "relearn", by=ODD_NAME)
+    payload = json.dumps({"command": "relearn", "id": "1", "by": ODD_NAME}).encode()
+    assert handle_command(pipeline, payload, retained=False, now_us=NOW_US)[1].decode().isprintable()
     assert "relearn by <script>" in caplog.text
     assert all(message.isprintable() for message in caplog.messages)
 

@@ -4,22 +4,26 @@ import contextlib
 import json
 import socket
 import time
+import urllib.request
 
 import pytest
 
 from edge_daemon.config import load_config
 from edge_daemon.inputs.pmu.inputs import PmuInputs
 from edge_daemon.live import daemon as daemon_module
-from edge_daemon.live import overload, silence
+from edge_daemon.live import leftovers, overload, silence
 from edge_daemon.live.daemon import Daemon
+from edge_daemon.outputs.broker.outbox import Outbox
 from edge_daemon.outputs.broker.topics import Topics
 from edge_daemon.pipeline import Pipeline
 from replay.pmu_server import PmuServer
-from tests.support.broker import Listener, free_port, wait_until
+from tests.support.broker import Listener, Mosquitto, free_port, wait_until
 from tests.support.broker import broker as broker
 from tests.support.daemon import SITE, write_config
 from tests.support.outbox import file_size_limit
 from tests.support.pmus import START_US, make_samples
+from tests.support.schemas import mistakes
+from tests.support.strict_broker import StrictBroker, packet
 
 pytestmark = pytest.mark.needs("mosquitto")
 TOPICS = Topics(SITE)
@@ -107,6 +111,83 @@ def test_the_alarm_on_a_source_ends_when_it_leaves_the_configuration(start, room
         raised = heard(daemon, room, "events", type="input")
     with start(pmu=[pmu | {"idcode": 901}]) as daemon:
         heard(daemon, room, "events", alarm_id=raised["alarm_id"], state="cleared")
+
+
+def test_a_removed_pmu_leaves_no_alarm_on_itself_or_its_bus(start, room, pmu, monkeypatch):
+    monkeypatch.setattr(leftovers, "ANSWER_S", 0.1)
+    spare = {"url": f"tcp://127.0.0.1:{free_port()}", "idcode": 900}
+    rows = 60 * 300
+    with PmuServer([make_samples(rows)], pmu["url"], speed=3):
+        with start(pmu=[pmu, spare], learn_s=10) as daemon:
+            with PmuServer([make_samples(rows, ("4",), seed=1)], spare["url"], speed=3):
+                heard(daemon, room, "status", state="watching")
+            heard(daemon, room, "events", source="4", state="raised")
+            heard(daemon, room, "events", spare["url"], state="raised")
+        room.wait_for("status", state="offline")
+        room.forget()
+        with start(learn_s=10) as daemon:
+            heard(daemon, room, "events", source="4", state="cleared", reason="withdrawn")
+            heard(daemon, room, "alarms", alarms=[])
+            heard(daemon, room, "status", state="watching")
+
+
+def test_every_topic_takes_the_prefix(start, broker):
+    with Listener(broker.url, ["#"]) as room:
+        with start(mqtt={"topic_prefix": "grid/north", "commands": True}) as daemon:
+            heard(daemon, room, "events", type="input")
+            room.publish(f"grid/north/{SITE}/commands", b"{}")
+            heard(daemon, room, "replies", ok=False)
+        room.wait_for("status", state="offline")
+    leaves = ("events", "alarms", "status", "replies")
+    assert {m.topic for leaf in leaves for m in room.messages(leaf)} == {
+        f"grid/north/{SITE}/{leaf}" for leaf in leaves
+    }
+
+
+def test_what_a_broker_cannot_do_is_said_in_the_log_the_status_and_the_page(tmp_path, pmu, caplog):
+    with (
+        Mosquitto(tmp_path, ["allow_anonymous true", "retain_available false"]) as broker,
+        Listener(broker.url) as room,
+        Daemon(load_config(write_config(tmp_path, broker.url, pmu=[pmu]))) as daemon,
+    ):
+        assert mistakes("status", heard(daemon, room, "status", "the broker retains nothing")) == []
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(daemon.web.url) as page:
+            assert b"broker retains nothing" in page.read()
+    assert "the broker retains nothing" in caplog.text
+
+
+def test_a_command_is_known_again_after_a_restart(start, room):
+    for repeat in (False, True):
+        with start(mqtt={"commands": True}) as daemon:
+            heard(daemon, room, "status")
+            command(room, "relearn")
+            assert heard(daemon, room, "replies", id="relearn")["repeat"] == repeat
+        room.wait_for("status", state="offline")
+        assert any(event["type"] == "disturbance" for event in room.payloads("events")) != repeat
+        room.forget()
+
+
+def test_a_burst_of_commands_is_answered_over_many_turns_with_one_write_in_each(tmp_path, pmu, monkeypatch):
+    def slowly(*arguments, **keywords):
+        time.sleep(daemon_module.MESSAGES_S / 4)
+        work.append("c")
+        return handle_command(*arguments, **keywords)
+
+    work, handle_command, add = [], daemon_module.handle_command, Outbox.add
+    monkeypatch.setattr(daemon_module, "handle_command", slowly)
+    monkeypatch.setattr(Outbox, "add", lambda *arguments: work.append("w") or add(*arguments))
+    head = len(TOPICS.commands).to_bytes(2) + TOPICS.commands.encode() + b"\0"
+    shelve = {"command": "shelve", "by": "script", "target": "*", "duration_s": 60}
+    burst = b"".join(packet(0x30, head + json.dumps(shelve | {"id": str(n)}).encode()) for n in range(60))
+    with (
+        StrictBroker() as broker,
+        Daemon(load_config(write_config(tmp_path, broker.url, pmu=[pmu], mqtt={"commands": True}))) as daemon,
+    ):
+        wait_until(lambda: broker.links)[-1].sendall(burst)
+        turn_until(daemon, lambda: work.append(" ") or len(broker.payloads("replies")) == 60)
+    assert [reply["id"] for reply in broker.payloads("replies")] == list(map(str, range(60)))
+    turns = [turn for turn in "".join(work).split() if "c" in turn]
+    assert all(turn.count("c") <= 4 and "wc" not in turn.lstrip("w") for turn in turns), turns
 
 
 def test_commands_are_off_unless_configured(start, room):

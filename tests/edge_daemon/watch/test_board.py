@@ -183,3 +183,16 @@ def test_junk_is_skipped_or_shown_as_text(site, payload):
             lines = [str(error)]
         assert all(line.isprintable() for line in lines)
     assert screen(board).replace("\n", "").isprintable()
+
+
+def test_what_is_kept_of_many_sites_with_long_payloads_is_bounded_and_says_so(monkeypatch):
+    monkeypatch.setattr("edge_daemon.watch.board.ALARMS_BYTES", 300_000)
+    alarms = [msgspec.structs.replace(RAISED, alarm_id=str(n), text="x" * 2000) for n in range(50)]
+    board = Board()
+    for site in range(10):
+        take(board, f"{site}/alarms", {"alarms": alarms})
+        take(board, f"{site}/status", {"state": "degraded", "problems": ["x" * 100_000]})
+        take(board, f"{site}/events", msgspec.structs.replace(RAISED, text="x" * 100_000))
+    assert len(msgspec.json.encode([board.sites, list(board.recent)])) < 450_000
+    assert all(site.alarms and len(site.alarms) + site.omitted == 50 for site in board.sites.values())
+    assert "more alarms stand than are shown" in board.sites["9"].detail

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from edge_daemon.detect.findings import Finding
 from edge_daemon.outputs.broker.fitting import MAX_PAYLOAD_BYTES, fit
-from edge_daemon.outputs.broker.status import alarms_payload
+from edge_daemon.outputs.broker.orders import Reply
+from edge_daemon.outputs.broker.status import Status, alarms_payload
 from edge_daemon.text import MAX_TEXT
 from tests.support.outbox import open_outbox
 from tests.support.schemas import mistakes
@@ -41,6 +42,16 @@ def test_cut_alarms_keep_the_most_urgent_and_count_the_rest(room_bytes):
     assert len(payload) <= room_bytes and mistakes("alarms", short) == []
     by_urgency = [event.id for event in EVENTS[2::-1]]
     assert [alarm["id"] for alarm in short["alarms"]] == by_urgency[: 3 - short["omitted"]]
+
+
+def test_a_cut_status_and_a_cut_reply_fit_their_schemas():
+    time, texts = EVENTS[0].time, (ODD_NAME * 30,) * 20
+    counts = {"progress": 1.0, "outbox_depth": 0, "outbox_dropped": {}, "shed_samples": 0}
+    status = Status(site="elm", state="degraded", time=time, problems=texts, warnings=texts, **counts)
+    reply = Reply(id="1" * 200, command="shelve", by="desk", at=time, ok=True, text=texts[0])
+    for leaf, whole, cut in (("status", status, ["problems", "warnings"]), ("replies", reply, ["text"])):
+        short = json.loads(fit(msgspec.json.encode(whole), 600))
+        assert (short["cut"], mistakes(leaf, short)) == (cut, [])
 
 
 def test_what_cannot_fit_is_none_and_what_fits_is_untouched():

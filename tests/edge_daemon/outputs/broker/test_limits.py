@@ -5,6 +5,7 @@ import itertools
 import json
 import signal
 import tracemalloc
+from unittest.mock import Mock
 
 import pytest
 from msgspec.structs import replace
@@ -240,6 +241,27 @@ def test_a_huge_packet_of_another_kind_ends_the_connection_unread(first_byte):
         wait_until(lambda: broker.links)[-1].sendall(bytes([first_byte]) + length(200_000_000) + b"\0")
         with pytest.raises(BrokerError, match="not MQTT"):
             wait_until(lambda: connection.poll(0.1))
+
+
+def test_a_broker_that_sends_and_never_reads_is_left(monkeypatch):
+    monkeypatch.setattr("edge_daemon.outputs.broker.wire._MAX_UNSENT", 50)
+    with StrictBroker() as broker:
+        connection = Connection.open(BrokerSettings(url=broker.url), new_client_id())
+        monkeypatch.setattr(
+            connection._wire, "_sock_send", Mock(side_effect=BlockingIOError)
+        )  # a full socket
+        wait_until(lambda: broker.links)[-1].sendall(packet(0x32, b"\0\1t\0\1\0") * 60)
+        with pytest.raises(BrokerError, match="not MQTT"):
+            for _ in range(600):
+                connection.poll(0.1)
+
+
+@mosquitto
+def test_a_subscriber_with_a_fixed_id_sends_without_a_second_connection(tmp_path):
+    with limited(tmp_path) as broker, Listener(broker.url, client_id="desk") as desk:
+        desk.publish(TOPICS.commands, b"7")
+        assert wait_until(lambda: desk.payloads("commands")) == [7]
+    assert broker.log.read_text().count(" as desk") == 1
 
 
 def test_a_subscriber_that_is_not_read_holds_a_bounded_number_of_bytes(monkeypatch):
