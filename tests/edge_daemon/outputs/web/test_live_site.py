@@ -3,8 +3,10 @@
 import contextlib
 import json
 import re
+import shlex
 import socket
 import subprocess
+import sys
 import threading
 import urllib.request
 from pathlib import Path
@@ -106,21 +108,15 @@ def test_stuck_browsers_do_not_hold_an_alarm_back(site):
             assert answer.status == 200
 
 
-@pytest.mark.needs("mosquitto_pub")
 def test_the_documented_commands_work_and_every_payload_fits_its_schema(site):
     manual = (DOCS / "operate.md").read_text()
-    commands = {
-        re.search(r'"command": "(\w+)"', block)[1]: block
-        for block in re.findall(r"```sh\n(mosquitto_pub .*?)```", manual, re.DOTALL)
-    }
+    commands = dict(re.findall(r"^linewatch (\w+) mqtt://\S+ (.*)", manual, re.MULTILINE))
     heard = site.heard
 
     def give(name, alarm_id=""):
-        line = commands.pop(name).replace(
-            "mosquitto_pub", f"mosquitto_pub -h 127.0.0.1 -p {site.broker.port}"
-        )
-        subprocess.run(["sh", "-c", line.replace("5f1c0b7e92ad", alarm_id).replace("L7", "L3")], check=True)
-        assert heard.wait_for("replies", command=name)["ok"]
+        words = shlex.split(commands.pop(name).replace("5f1c0b7e92ad", alarm_id).replace("L7", "L3"))
+        command = [sys.executable, "-m", "edge_daemon", name, site.broker.url, *words]
+        subprocess.run(command, input=b"y\n", check=True)
 
     retained = {"command": "relearn", "id": "old", "by": "nobody"}
     heard.publish(f"linewatch/{SITE}/commands", json.dumps(retained).encode(), retain=True)
@@ -129,7 +125,7 @@ def test_the_documented_commands_work_and_every_payload_fits_its_schema(site):
     raised = heard.wait_for("events", type="outage", state="raised")
     assert raised["shelved"]["note"] == "switching order 114"
     give("unshelve")
-    give("acknowledge", raised["alarm_id"])
+    give("ack", raised["alarm_id"])
     heard.wait_for(
         "alarms", lambda payload: any(a["acknowledged"] and not a["shelved"] for a in payload["alarms"])
     )
