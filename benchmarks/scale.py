@@ -1,8 +1,9 @@
 """The pipeline at the largest sites: CPU, the longest stall and memory, with a line that opens in a loop.
 
-python -m benchmarks.scale [pmus] [minutes] [--learn-beats 600] [--watch-beats 480]
+python -m benchmarks.scale [pmus] [minutes] [--learn-beats 600] [--watch-beats 640] [--rate-hz 30]
 
 This process simulates. Each pipeline has a process of its own, and is fed a frame at a time through a pipe.
+Times are the CPU's. A frame's time is all that the pipeline does for it, upkeep included.
 """
 
 import argparse
@@ -28,9 +29,10 @@ class Case(NamedTuple):
     period_s: float
     budget_s: float  # of CPU, for each frame
     budget_mb: int
+    calm_wait_s: float  # the longest that a frame may take between learning and the outage
 
 
-CASES = {"pmus": Case(1280, False, 1 / 30, 1 / 30, 500), "minutes": Case(4000, True, 60, 0.25, 1000)}
+CASES = {"pmus": Case(1280, False, 1 / 30, 1 / 30, 500, 0.1), "minutes": Case(4000, True, 60, 0.25, 1000, 1)}
 TRUNK, LATERAL = 20, 3  # buses along each circuit, and off each of those
 OPENS, OUT_BEATS = "0.4", 30  # a line of the first trunk, this long before the end
 
@@ -38,6 +40,7 @@ OPENS, OUT_BEATS = "0.4", 30  # a line of the first trunk, this long before the 
 class Result(NamedTuple):
     learning_s: np.ndarray  # the CPU that each frame took
     watching_s: np.ndarray
+    refreshes: list[int]  # the frames of `watching_s` at which a refreshed baseline came into force
     peak_mb: float
     events: list[Event]
 
@@ -68,16 +71,24 @@ def generated_grid(buses: int):
 
 def watch(pipe: Connection, feeder: Feeder | None, learn_s: float) -> None:
     pipeline, events = Pipeline("scale", Settings(learn_s=learn_s), feeder), []
-    layout, learning_s, watching_s = pipe.recv(), [], []
+    layout, learning_s, watching_s, refreshes = pipe.recv(), [], [], []
 
     while block := pipe.recv():
         samples = Samples(layout, *block)
         for row in range(len(samples)):
             frame, times_s = samples[row : row + 1], watching_s if pipeline.baseline_revision else learning_s
-            start_s = time.process_time()
+            edges, start_s = edges_of(pipeline), time.process_time()
             events += pipeline.feed(frame)
             times_s.append(time.process_time() - start_s)
-    pipe.send(Result(np.array(learning_s), np.array(watching_s), peak_mb(os.getpid()), events))
+            if edges and edges is not edges_of(pipeline):
+                refreshes.append(len(watching_s))
+    pipe.send(Result(np.array(learning_s), np.array(watching_s), refreshes, peak_mb(os.getpid()), events))
+
+
+def edges_of(pipeline: Pipeline) -> tuple | None:
+    """Each refresh makes them anew."""
+    baseline = pipeline._site.pmus.baseline
+    return baseline and baseline.bus_edges
 
 
 def run(case: Case, learn_beats: int, watch_beats: int) -> bool:
@@ -114,6 +125,13 @@ def run(case: Case, learn_beats: int, watch_beats: int) -> bool:
                 f"longest stall {times_s[worst]:.2f} s, at frame {worst + 1:,} of {len(times_s):,}"
             )
             met &= mean_s <= case.budget_s
+        calm_s = result.watching_s[: -round((OUT_BEATS + 1) * beat_s / case.period_s)]
+        refreshes = sum(frame <= len(calm_s) for frame in result.refreshes)
+        print(
+            f"    until the line opens, the baseline is refreshed {refreshes} times, and no frame takes over "
+            f"{calm_s.max():.3f} s (budget {case.calm_wait_s:g})"
+        )
+        met &= refreshes > 0 and calm_s.max() <= case.calm_wait_s
         print(
             "   ",
             "; ".join(scored.mistakes) or f"the line is named, after {scored.verdicts[0].delay_s:.3g} s",
@@ -129,14 +147,18 @@ def main() -> None:
         "--learn-beats", type=int, default=600, help="seconds, or samples where they are slower"
     )
     parser.add_argument(
-        "--watch-beats", type=int, default=480, help="the default fills the detector's history"
+        "--watch-beats", type=int, default=640, help="the default ends a refresh from a full history"
+    )
+    parser.add_argument(
+        "--rate-hz", type=int, default=30, help="of the PMUs; a beat's upkeep is the same at any"
     )
     options = parser.parse_args()
-    if not set(options.cases) <= set(CASES) or options.watch_beats <= OUT_BEATS:
-        parser.error(f"the cases are {' and '.join(CASES)}, and --watch-beats must be over {OUT_BEATS}")
+    if not set(options.cases) <= set(CASES) or options.watch_beats <= OUT_BEATS + 1:
+        parser.error(f"the cases are {' and '.join(CASES)}, and --watch-beats must be over {OUT_BEATS + 1}")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the pipelines' processes
-    met = [run(CASES[name], options.learn_beats, options.watch_beats) for name in options.cases or CASES]
-    raise SystemExit(0 if all(met) else "A budget was missed, or an alarm was wrong.")
+    cases = CASES | {"pmus": CASES["pmus"]._replace(period_s=1 / options.rate_hz)}
+    met = [run(cases[name], options.learn_beats, options.watch_beats) for name in options.cases or CASES]
+    raise SystemExit(0 if all(met) else "A budget was missed, no refresh ended, or an alarm was wrong.")
 
 
 if __name__ == "__main__":
