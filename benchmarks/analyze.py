@@ -17,6 +17,7 @@ from binascii import crc_hqx
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as `analyze` has it; numpy reads this when it is imported
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed command doesn't compile itself at each start
 
 import numpy as np
 

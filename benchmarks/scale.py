@@ -3,7 +3,7 @@
 python -m benchmarks.scale [pmus] [minutes] [--learn-beats 600] [--watch-beats 640] [--rate-hz 30]
 
 This process simulates. Each pipeline has a process of its own, and is fed a frame at a time through a pipe.
-Times are the CPU's. A frame's time is all that the pipeline does for it, upkeep included.
+Times are the CPU's. Upkeep is the part of a frame's time that goes to refreshing the baseline.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import numpy as np
 
 from benchmarks.memory import peak_mb
 from edge_daemon.detect.feeder import Branch, Feeder
+from edge_daemon.detect.follow.upkeep import Upkeep
 from edge_daemon.detect.samples import Samples
 from edge_daemon.detect.settings import Settings
 from edge_daemon.events import Event
@@ -29,10 +30,13 @@ class Case(NamedTuple):
     period_s: float
     budget_s: float  # of CPU, for each frame
     budget_mb: int
-    calm_wait_s: float  # the longest that a frame may take between learning and the outage
+    upkeep_s: float  # the longest that a frame may wait for it
 
 
-CASES = {"pmus": Case(1280, False, 1 / 30, 1 / 30, 500, 0.1), "minutes": Case(4000, True, 60, 0.25, 1000, 1)}
+CASES = {
+    "pmus": Case(1280, False, 1 / 30, 1 / 30, 500, 0.1),
+    "minutes": Case(4000, True, 60, 0.25, 1000, 0.25),
+}
 TRUNK, LATERAL = 20, 3  # buses along each circuit, and off each of those
 OPENS, OUT_BEATS = "0.4", 30  # a line of the first trunk, this long before the end
 
@@ -40,7 +44,7 @@ OPENS, OUT_BEATS = "0.4", 30  # a line of the first trunk, this long before the 
 class Result(NamedTuple):
     learning_s: np.ndarray  # the CPU that each frame took
     watching_s: np.ndarray
-    refreshes: list[int]  # the frames of `watching_s` at which a refreshed baseline came into force
+    upkeep_s: np.ndarray  # (beats, 2): its CPU, and whether a refresh ended
     peak_mb: float
     events: list[Event]
 
@@ -71,24 +75,29 @@ def generated_grid(buses: int):
 
 def watch(pipe: Connection, feeder: Feeder | None, learn_s: float) -> None:
     pipeline, events = Pipeline("scale", Settings(learn_s=learn_s), feeder), []
-    layout, learning_s, watching_s, refreshes = pipe.recv(), [], [], []
+    layout, learning_s, watching_s, upkeep_s = pipe.recv(), [], [], time_upkeep()
 
     while block := pipe.recv():
         samples = Samples(layout, *block)
         for row in range(len(samples)):
             frame, times_s = samples[row : row + 1], watching_s if pipeline.baseline_revision else learning_s
-            edges, start_s = edges_of(pipeline), time.process_time()
+            start_s = time.process_time()
             events += pipeline.feed(frame)
             times_s.append(time.process_time() - start_s)
-            if edges and edges is not edges_of(pipeline):
-                refreshes.append(len(watching_s))
-    pipe.send(Result(np.array(learning_s), np.array(watching_s), refreshes, peak_mb(os.getpid()), events))
+    pipe.send(Result(*map(np.array, (learning_s, watching_s, upkeep_s)), peak_mb(os.getpid()), events))
 
 
-def edges_of(pipeline: Pipeline) -> tuple | None:
-    """Each refresh makes them anew."""
-    baseline = pipeline._site.pmus.baseline
-    return baseline and baseline.bus_edges
+def time_upkeep() -> list[tuple[float, bool]]:
+    """A list that gets a row for each beat's upkeep in this process."""
+    beats, advance = [], Upkeep.advance
+
+    def timed(upkeep: Upkeep, **options: bool) -> None:
+        growth, start_s = upkeep.growth, time.process_time()
+        advance(upkeep, **options)
+        beats.append((time.process_time() - start_s, upkeep.growth is not growth))
+
+    Upkeep.advance = timed
+    return beats
 
 
 def run(case: Case, learn_beats: int, watch_beats: int) -> bool:
@@ -125,13 +134,12 @@ def run(case: Case, learn_beats: int, watch_beats: int) -> bool:
                 f"longest stall {times_s[worst]:.2f} s, at frame {worst + 1:,} of {len(times_s):,}"
             )
             met &= mean_s <= case.budget_s
-        calm_s = result.watching_s[: -round((OUT_BEATS + 1) * beat_s / case.period_s)]
-        refreshes = sum(frame <= len(calm_s) for frame in result.refreshes)
+        upkeep_s, ended = result.upkeep_s.T
         print(
-            f"    until the line opens, the baseline is refreshed {refreshes} times, and no frame takes over "
-            f"{calm_s.max():.3f} s (budget {case.calm_wait_s:g})"
+            f"    upkeep    {ended.sum():.0f} refreshes in {upkeep_s.sum():.1f} s; no frame waits more than "
+            f"{upkeep_s.max():.3f} s for it (budget {case.upkeep_s:g})"
         )
-        met &= refreshes > 0 and calm_s.max() <= case.calm_wait_s
+        met &= ended.any() and upkeep_s.max() <= case.upkeep_s
         print(
             "   ",
             "; ".join(scored.mistakes) or f"the line is named, after {scored.verdicts[0].delay_s:.3g} s",
@@ -153,8 +161,8 @@ def main() -> None:
         "--rate-hz", type=int, default=30, help="of the PMUs; a beat's upkeep is the same at any"
     )
     options = parser.parse_args()
-    if not set(options.cases) <= set(CASES) or options.watch_beats <= OUT_BEATS + 1:
-        parser.error(f"the cases are {' and '.join(CASES)}, and --watch-beats must be over {OUT_BEATS + 1}")
+    if not set(options.cases) <= set(CASES) or options.watch_beats <= OUT_BEATS:
+        parser.error(f"the cases are {' and '.join(CASES)}, and --watch-beats must be over {OUT_BEATS}")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the pipelines' processes
     cases = CASES | {"pmus": CASES["pmus"]._replace(period_s=1 / options.rate_hz)}
     met = [run(cases[name], options.learn_beats, options.watch_beats) for name in options.cases or CASES]

@@ -16,7 +16,7 @@ from edge_daemon.detect.follow.watcher import Watcher
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.cadence import Cadence, default_learn_s
 from edge_daemon.detect.normal.learner import Learner
-from edge_daemon.detect.normal.levels import MAGNITUDE
+from edge_daemon.detect.normal.levels import MAGNITUDE, SAG
 from edge_daemon.detect.notice.commissioning import alarms_on
 from edge_daemon.detect.notice.health import Health
 from edge_daemon.detect.samples import (
@@ -33,7 +33,6 @@ from edge_daemon.detect.samples import (
 from edge_daemon.detect.settings import Settings
 
 AWAKE_BEATS = 30  # of steady voltage on a channel that learning missed, before it is worth learning again
-_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
 
 
 class Columns:
@@ -56,10 +55,8 @@ class Columns:
             return volts, unlocked
         picked, adrift = np.where(self._picks < 0, np.nan, volts[:, self._picks]), unlocked[:, self._picks]
         for k, phases in self._made.items():
-            picked[:, k], adrift[:, k] = (
-                (volts[:, phases] * _SEQUENCE).sum(axis=1),
-                unlocked[:, phases].any(axis=1),
-            )
+            picked[:, k] = (volts[:, phases] * np.exp(2j * np.pi / 3 * np.arange(3))).mean(axis=1)
+            adrift[:, k] = unlocked[:, phases].any(axis=1)
         return picked, adrift
 
 
@@ -105,13 +102,8 @@ class Detector:
         ticks = (time_us / (samples.layout.period_s * US_PER_S) + 0.25).astype(np.int64)
         if self._stride > 1:  # faster than the baseline was learned at
             kept = ticks % self._stride == 0
-            amps = None if amps is None else amps[kept]
-            time_us, volts, unlocked, ticks = (
-                time_us[kept],
-                volts[kept],
-                unlocked[kept],
-                ticks[kept] // self._stride,
-            )
+            time_us, volts, unlocked = time_us[kept], volts[kept], unlocked[kept]
+            ticks, amps = ticks[kept] // self._stride, None if amps is None else amps[kept]
         if not len(ticks):
             return findings
         frames = self._cadence.beat_frames
@@ -180,12 +172,10 @@ class Detector:
                 self._follow(layout)
         elif self.baseline and len(self._unlearned):
             size = np.abs(self.newest[self._unlearned])
-            steady = np.abs(size - self._unlearned_volts) < 0.05 * size
+            steady = np.abs(size - self._unlearned_volts) < SAG * size
             alive = steady & (size > 0.01 * np.nanmin(np.abs(self.baseline.normal)))
             self._unlearned_volts, self._awake = size, self._awake + 1 if alive.any() else 0
-            if self._awake >= AWAKE_BEATS * 2 ** max(
-                0, self.learnings - 1
-            ):  # ever more slowly, if learning keeps missing it
+            if self._awake >= AWAKE_BEATS << max(0, self.learnings - 1):  # ever later, if it is missed again
                 self._start_learning(layout)
 
     def _follow(self, layout: Layout) -> None:
@@ -194,13 +184,8 @@ class Detector:
             return
         baseline, known, self._stride = self.baseline, set(), 1
         ratio = baseline.cadence.period_s / layout.period_s if baseline else 0.5
-        self._layout, self.channels, self.learner, self._awake, self._beat = (
-            layout,
-            layout.channels,
-            None,
-            0,
-            None,
-        )
+        self._layout, self.channels = layout, layout.channels
+        self.learner, self._awake, self._beat = None, 0, None
         if baseline and abs(ratio - round(ratio)) < 1e-3 * ratio:
             self._stride, self._cadence = round(ratio), baseline.cadence
             self._watched = Columns(layout, baseline.channels)
@@ -219,25 +204,15 @@ class Detector:
         return self.settings.learn_s or default_learn_s(layout.period_s, len(layout.channels))
 
     def _reference(self, layout: Layout) -> str:
-        return self.settings.reference or (
-            self.baseline.reference if self.baseline else layout.channels[0].bus
-        )
+        learned = self.baseline.reference if self.baseline else layout.channels[0].bus
+        return self.settings.reference or learned
 
     def _start_learning(self, layout: Layout) -> None:
-        channels = list(layout.channels)
-        reference = self._reference(layout)
-        if (
-            any(c.phase == POSITIVE_SEQUENCE for c in channels)
-            and Channel(reference, POSITIVE_SEQUENCE) not in channels
-        ):
+        channels, reference, sent = list(layout.channels), self._reference(layout), set(layout.channels)
+        if any(c.phase == POSITIVE_SEQUENCE for c in sent) and (reference, POSITIVE_SEQUENCE) not in sent:
             # Stations that report only the positive sequence need one to be compared with.
-            whole = [
-                c.bus
-                for c in channels
-                if c.phase == "A" and {Channel(c.bus, "B"), Channel(c.bus, "C")} <= set(channels)
-            ]
-            channels += [
-                Channel(reference if reference in whole else bus, POSITIVE_SEQUENCE) for bus in whole[:1]
-            ]
+            buses = (reference, *(bus for bus, phase in channels if phase == "A"))
+            whole = [bus for bus in buses if all((bus, phase) in sent for phase in "ABC")]
+            channels += [Channel(bus, POSITIVE_SEQUENCE) for bus in whole[:1]]
         self.learner = Learner(channels, reference, self._cadence, self.learn_s(layout))
         self._learned = Columns(layout, channels)

@@ -10,7 +10,7 @@ from copy import copy
 import numpy as np
 
 from edge_daemon.detect.normal.cadence import Cadence
-from edge_daemon.detect.normal.history import DTYPE, History, pieces
+from edge_daemon.detect.normal.history import DTYPE, HISTORY_BEATS, History, pieces
 from edge_daemon.detect.normal.levels import ANGLE, MAGNITUDE, as_complex, energy, phase_groups
 from edge_daemon.detect.normal.neighbours import Neighbours
 from edge_daemon.detect.normal.unrest import Unrest
@@ -18,7 +18,6 @@ from edge_daemon.detect.normal.whitening import Whitener
 from edge_daemon.detect.normal.work import Work, at_once
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats, Ints
 
-HISTORY_BEATS = 1024  # a quarter of an hour at PMU rates, so that it follows the day
 JITTER_BEATS = 128
 FLOOR_PU = 1e-6  # below any real device's noise; buses without load would leave the covariance singular
 OUTLIER = 6.0  # times the 90th percentile: a switched load, which must not pass for everyday variation
@@ -160,7 +159,7 @@ class Baseline:
                 root[part, members] = root[part, members[:1]]
         for piece in pieces(len(rows), root.size):
             yield rows[piece].size
-            stack = history.stacked(slice(*piece.indices(len(rows))))
+            stack = history.stacked(piece)[: len(rows[piece])]
             rows[piece] = stack - stack.reshape(len(stack), -1).take(root, axis=1) * self.known
 
     def _coarse(self, increments: Floats) -> Work[Floats]:

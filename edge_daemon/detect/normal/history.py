@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable
 from copy import copy
 from itertools import islice
+from math import isqrt
 from typing import cast
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from edge_daemon.detect.samples import Floats
 
 DTYPE = np.dtype(np.float32)  # ample for an increment
-PIECE_VALUES, MOST_PIECES = 1 << 13, 128
+HISTORY_BEATS = 1024  # a quarter of an hour at PMU rates, so that it follows the day
+PIECE_VALUES = 1 << 13  # any fewer cost more in calls than in arithmetic
 
 
 class History:
@@ -40,13 +42,11 @@ class History:
     def stacked(self, which: slice = slice(None)) -> Floats:
         """Those rows as one new array."""
         start, stop, _ = which.indices(len(self.rows))
-        stack = np.empty((stop - start, *self.row_shape), DTYPE)
-        for place, row in zip(stack, islice(self.rows, start, stop), strict=True):
-            place.data.cast("B")[:] = row
-        return cast(Floats, stack)
+        joined = bytearray().join(islice(self.rows, start, stop))
+        return cast(Floats, np.frombuffer(joined, DTYPE).reshape(-1, *self.row_shape))
 
 
 def pieces(count: int, values_each: int) -> list[slice]:
     """Cuts `count` rows or columns into short runs, so that no temporary is as large as the history."""
-    step = max(1, PIECE_VALUES // max(1, values_each), count // MOST_PIECES)
+    step = max(1, PIECE_VALUES // max(1, values_each), isqrt(count))
     return [slice(first, first + step) for first in range(0, count, step)]

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge_daemon.detect.normal.baseline import HISTORY_BEATS, JITTER_BEATS, Baseline
+from edge_daemon.detect.normal.baseline import JITTER_BEATS, Baseline
 from edge_daemon.detect.normal.cadence import Cadence
+from edge_daemon.detect.normal.history import HISTORY_BEATS
 from edge_daemon.detect.normal.levels import (
     ANGLE,
+    DARK_PU,
     MAGNITUDE,
     MOSTLY,
     SAG,
@@ -19,8 +21,6 @@ from edge_daemon.detect.normal.levels import (
 )
 from edge_daemon.detect.normal.whitening import ROWS_A_PREDICTOR
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats
-
-UNWIRED_SHARE = 0.05  # of the largest voltage at the same bus
 
 
 class Learner:
@@ -53,7 +53,8 @@ class Learner:
         if len(self._tail) > 1:
             self._jitter.append(self._tail[-1] - self._tail[0])
         self.beats += 1
-        return self._baseline() if self.beats >= self.needed and (self.beats - self.needed) % 8 == 0 else None
+        beyond = self.beats - self.needed
+        return self._baseline() if beyond >= 0 and beyond % ROWS_A_PREDICTOR == 0 else None
 
     def _meet(self, volts: Complexes) -> None:
         """Gives a provisional normal to each channel that shows a steady voltage for the first time."""
@@ -95,10 +96,11 @@ class Learner:
         return Baseline(self.channels, self.reference, self.cadence, normal, known, increments, jitter)
 
     def _wired(self, size: Floats) -> Bools:
+        """Whether each channel is lit, beside the largest voltage at its bus."""
         largest: dict[str, float] = {}
         for channel, volts in zip(self.channels, np.nan_to_num(size), strict=True):
             largest[channel.bus] = max(largest.get(channel.bus, 0), volts)
-        return np.greater(size, [UNWIRED_SHARE * largest[channel.bus] for channel in self.channels])
+        return np.greater(size, [DARK_PU * largest[channel.bus] for channel in self.channels])
 
     def _whole(self, rows: Floats, known: Bools) -> Floats:
         """The rows without holes; if those are too few, holes move with the rest of their phase."""

@@ -7,14 +7,14 @@ channels of one phase this is the exact Cholesky whitening.
 
 import numpy as np
 
-from edge_daemon.detect.normal.history import pieces
+from edge_daemon.detect.normal.history import HISTORY_BEATS, pieces
 from edge_daemon.detect.normal.levels import ANGLE
 from edge_daemon.detect.normal.neighbours import Neighbours
 from edge_daemon.detect.normal.work import Work
 from edge_daemon.detect.samples import Bools, Floats, Ints
 
 ROWS_A_PREDICTOR = 8
-HEAVIEST_TAIL, LIGHTEST_TAIL = 4.0, 1000.0  # degrees of freedom
+HEAVIEST_TAIL = 4.0  # degrees of freedom; nor can a history show more of them than it has beats
 
 
 class Whitener:
@@ -65,7 +65,7 @@ class Whitener:
             squares += self._scale[piece] ** 2 @ residual
         # For Student's t the log of the squared length has a variance of about 2 / dimension + 2 / tail.
         excess = np.log(squares + 1e-9).var() - 2 / max(self.dimension, 1)
-        self.tail = float(np.clip(2 / max(excess, 1e-9), HEAVIEST_TAIL, LIGHTEST_TAIL))
+        self.tail = float(np.clip(2 / max(excess, 1e-9), HEAVIEST_TAIL, HISTORY_BEATS))
 
     def __call__(self, increment: Floats) -> Floats:
         """(2, channels) without holes to (dimension)."""

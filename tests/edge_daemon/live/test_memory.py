@@ -9,8 +9,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from edge_daemon.detect.normal.baseline import HISTORY_BEATS, Baseline
+from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.cadence import Cadence
+from edge_daemon.detect.normal.history import HISTORY_BEATS
 from edge_daemon.detect.notice.growth import GrowthTest
 from edge_daemon.detect.notice.probe import Gauge
 from edge_daemon.detect.notice.steps import StepFinder
