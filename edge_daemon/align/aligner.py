@@ -126,14 +126,13 @@ class Aligner:
     def add_rows(self, names: list[str], stamps_us: list[int], rows: list[bytes], now_s: float) -> None:
         """As `add`, for frames of any declared sources at once, with rows from `pack`."""
         several, released_us = len(self.sources) > 1, self._released_us
-        snapped: tuple[Grid | None, int] = None, 0
+        snapped: dict[tuple[Grid, int], int] = {}  # like devices mostly bring the same few stamps
         for name, stamp_us, row in zip(names, stamps_us, rows, strict=True):
             source = self.sources[name]
             grid = source.grid
-            if snapped != (grid, stamp_us):  # like devices mostly bring the same stamp
-                snapped, time_us = (grid, stamp_us), grid.snap(stamp_us)
-                off_grid = several and abs(time_us - stamp_us) > grid.tolerance_us
-            if off_grid:
+            if (time_us := snapped.get((grid, stamp_us))) is None:
+                time_us = snapped[grid, stamp_us] = grid.snap(stamp_us)
+            if several and abs(time_us - stamp_us) > grid.tolerance_us:
                 source.refused += 1
                 source.problem = "its stamps fall between the instants that its rate calls for"
             elif (
