@@ -84,7 +84,9 @@ def command(
         raise click.UsageError("Name a recording, or give --meters.")
     from edge_daemon.analysis import Analysis
     from edge_daemon.case import open_case
+    from edge_daemon.live.heap import keep_heap_level
 
+    keep_heap_level()
     case = open_case(inputs, options, config=config_path, feeder=feeder_path, meters=meters_path)
     case.site = site or case.site
     case.settings = replace(
