@@ -199,11 +199,8 @@ class Protection:
         """True if that explains the episode. What is left unexplained is judged by its voltages alone."""
         scene, failed = self._scene, judgement.failed[: self._count]
         onset_us = fault.sighting.fault.time_us if fault else onset_us
-        if again := [loss for loss in scene.losses if (loss.lost & judgement.lost).any()]:
-            for loss in again:  # it had come back, and is out again before its alarm has cleared
-                loss.back_beats, loss.returned = None, False
-            if not (judgement.lost & ~scene.lost).any():
-                return True
+        if self._is_lost_again(judgement, fault):
+            return True
         if scene.full:
             return False
         if self._is_outage(judgement, fault):
@@ -221,6 +218,15 @@ class Protection:
             self.flows.problems |= dict.fromkeys(dead, tellings.DIED)
             self.retune()
         return False
+
+    def _is_lost_again(self, judgement: Judgement, fault: _Fault | None) -> bool:
+        """Voltages that go again before their alarm has cleared. A failed transformer's covers no outage."""
+        again = [loss for loss in self._scene.losses if (loss.lost & judgement.lost).any()]
+        for loss in again:
+            loss.back_beats, loss.returned = None, False
+        if self._is_outage(judgement, fault):
+            again = [loss for loss in again if loss.finding.type == "outage"]
+        return bool(again) and not (judgement.lost & ~self._scene.lost).any()
 
     def _raise(
         self, judgement: Judgement, before: Steady, after: Steady, fault: _Fault | None, onset_us: int

@@ -221,6 +221,12 @@ def test_a_far_end_that_cold_load_pulls_low_is_still_supplied_and_is_not_lost_wh
     assert not any("Back-feed" in line for event in run.events for line in event.evidence)
 
 
+def test_an_outage_is_raised_though_the_alarm_of_a_voltage_transformer_beyond_it_has_yet_to_clear():
+    events = VtFailure(62.1, "38", "ABC", 0.5, 1.0), RecloserTrip(66.5, "25", "C", for_s=8)
+    run = run_scenario(few_pmus("rural", *events))
+    assert (run.score.mistakes, run.of_type("input")[-1].state) == ([], "cleared")
+
+
 def test_when_a_recloser_fails_to_save_a_fuse_the_alarm_moves_to_the_fuse():
     run = run_scenario(few_pmus("rural", BlownFuse(62.204, "25b", ohm=2, cycles=8, saving_s=[1.5], for_s=10)))
     outages = run.of_type("outage")
