@@ -52,4 +52,5 @@ class SiteView:
     outbox_dropped: int = 0
     lag_s: float = 0.0  # how far the pipeline is behind its inputs
     shed_samples: int = 0
+    weak_spots: tuple[str, ...] = ()  # a sentence for each place to which faults keep returning
     events_total: dict[str, int] = field(default_factory=dict)  # by type, since the start

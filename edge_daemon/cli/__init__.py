@@ -21,6 +21,7 @@ COMMANDS = (
     "check",
     "watch",
     *DESK_COMMANDS,
+    "history",
     "coverage",
     "import-feeder",
 )

@@ -22,6 +22,7 @@ from edge_daemon.inputs.pmu.inputs import PmuInputs
 from edge_daemon.live.baseline import BaselineKeeper
 from edge_daemon.live.clocks import CarriedClock
 from edge_daemon.live.commands import handle_command, load_answers, save_answers
+from edge_daemon.live.history import HistoryKeeper
 from edge_daemon.live.leftovers import Leftovers
 from edge_daemon.live.notify import Notifier
 from edge_daemon.live.overload import Shedder
@@ -34,6 +35,7 @@ from edge_daemon.outputs.broker.outbox import Outbox
 from edge_daemon.outputs.broker.publisher import Publisher
 from edge_daemon.outputs.broker.status import MAX_PROBLEMS, Announcer, alarms_payload, state_of
 from edge_daemon.outputs.broker.topics import Topics
+from edge_daemon.outputs.history.page import HistoryPage
 from edge_daemon.outputs.web.server import WebServer
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.state.folder import StateFolder, write_atomically
@@ -93,6 +95,10 @@ class Daemon:
                 self._folder.notices.append(_OUTBOX_GONE)
             self._restore_incidents()
             self._restore_answers()
+            self._history = history = HistoryKeeper(self._folder, self._feeder, self._data_clock.now_us)
+            history.start(self._pipeline.book.standing)
+            stack.callback(history.close)
+            self.web.history = HistoryPage(config.site, config.state_dir, lambda: history.weak_spots)
             self._recorder = Recorder(config, self._feeder, self._folder, self._writer)
             stack.callback(self._recorder.close)
             wanted = [topics.commands] * config.mqtt.commands + [topics.reads] * self._takes_reads
@@ -174,6 +180,7 @@ class Daemon:
             self._outbox.add(
                 events, {_INCIDENTS: self._pipeline.save_incidents(), _SOURCES: msgspec.json.encode(names)}
             )
+            self._history.add(events)
         self._publisher.retain(self._topics.alarms, alarms_payload(self._pipeline.book.standing))
         try:
             self.web.start()
@@ -275,6 +282,7 @@ class Daemon:
                 kept[_INCIDENTS] = self._pipeline.save_incidents()
         self._outbox.add(events, kept)
         self._publisher.retain(self._topics.alarms, alarms_payload(self._pipeline.book.standing))
+        self._history.add(events)
         for event in events:
             level = logging.INFO if event.type == "disturbance" or event.reason else logging.WARNING
             log.log(level, "%s %s (seq %d): %s", event.type, event.state, event.seq, event.text)
@@ -331,7 +339,7 @@ class Daemon:
     def _show(self) -> None:
         seen, link_problem = self._pipeline.view(), self._publisher.link_problem
         problems = tuple(filter(None, (link_problem, *self._problems())))
-        warnings = (*self._folder.notices, *self._publisher.warnings, *seen.warnings)
+        warnings = (*self._folder.notices, *self._publisher.warnings, *self._history.warnings, *seen.warnings)
         seen = dataclasses.replace(seen, warnings=tuple(map(clipped, warnings)))
         view = SiteView(
             site=self.config.site,
@@ -348,6 +356,7 @@ class Daemon:
             lag_s=self._shedder.lag_s,
             shed_samples=self._shedder.shed_samples,
             events_total=dict(self._totals),
+            weak_spots=tuple(map(clipped, self._history.weak_spots)),
         )
         self.web.publish(view)
         self._announcer.announce(view, link_problem, self._outbox.dropped)

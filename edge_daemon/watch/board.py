@@ -34,6 +34,7 @@ class Unreadable(Exception):
 class Status(msgspec.Struct, frozen=True):
     state: str
     problems: tuple[str, ...] = ()
+    weak_spots: tuple[str, ...] = ()
 
 
 class _Versioned(msgspec.Struct):
@@ -69,7 +70,11 @@ class Site:
             return f"its {' and '.join(sorted(self.unreadable))} can't be read"
         if self.state == "offline":
             return "not heard from, so an outage there would not be shown"
-        problems = self.status.problems if self.status else ("it has published no status",)
+        problems = (
+            (*self.status.problems, *self.status.weak_spots)
+            if self.status
+            else ("it has published no status",)
+        )
         return "; ".join(
             [*problems, *[f"{self.omitted} more alarms stand than are shown"] * bool(self.omitted)]
         )

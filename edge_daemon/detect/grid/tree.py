@@ -50,7 +50,7 @@ class Tree:
         self.far_end = np.zeros(len(network.branches), np.int64)  # of each branch; the later, on a loop
         self.far_end[closed] = place[edges].max(axis=1)
         self.metres: Floats = np.array(  # of each branch in the network
-            [_guessed_m(b) if b.length_m is None else b.length_m for b in network.branches]
+            [guessed_m(b) if b.length_m is None else b.length_m for b in network.branches]
         )
         self.depth_m = self.along(self.of_branches(self.metres))
 
@@ -101,7 +101,7 @@ class Tree:
         return metres + metres.T
 
 
-def _guessed_m(branch: Branch) -> float:
+def guessed_m(branch: Branch) -> float:
     return min(abs(branch.z1_ohm) / OHM_PER_M, LONGEST_M) if branch.kind == "line" else 0.0
 
 

@@ -28,6 +28,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     time: str  # the box's clock
     problems: tuple[str, ...]  # why it is degraded
     warnings: tuple[str, ...]  # worth knowing, though it is watching
+    weak_spots: tuple[str, ...] = ()  # those of the warnings that tell of returning faults
     progress: float  # of learning, from 0 to 1
     outbox_depth: int
     outbox_dropped: dict[str, int]  # by type of event
@@ -86,17 +87,19 @@ class Announcer:
     def announce(self, view: SiteView, link_problem: str | None, dropped: dict[str, int]) -> None:
         # Whoever gets a status has it from the broker, so a problem with that link would be stale news.
         problems = tuple(problem for problem in view.problems if problem != link_problem)
+        warnings = (*view.weak_spots, *view.pipeline.warnings)
         status = Status(
             site=view.site,
             state=state_of(problems, view.pipeline),
             time=stamp(time.time_ns() // 1000),
             problems=problems,
-            warnings=view.pipeline.warnings[:MAX_PROBLEMS],
+            warnings=warnings[:MAX_PROBLEMS],
+            weak_spots=view.weak_spots,
             progress=int(10 * view.pipeline.progress) / 10,
             outbox_depth=view.outbox_depth,
             outbox_dropped=dropped,
             shed_samples=view.shed_samples,
-            cut=("warnings",) if len(view.pipeline.warnings) > MAX_PROBLEMS else msgspec.UNSET,
+            cut=("warnings",) if len(warnings) > MAX_PROBLEMS else msgspec.UNSET,
         )
         if status.news != self._news or time.monotonic() - self._published_s >= HEARTBEAT_S:
             self._news, self._published_s = status.news, time.monotonic()

@@ -19,6 +19,7 @@ FAULT_MARKED_S, MAX_FAULTS_MARKED = 3600, 3  # of those that cleared: older ones
 MAX_PAST = 30
 MAX_INPUT_CARDS = 3  # a failed concentrator must not push the diagram off the screen
 MAX_PROBLEMS = 4
+_HISTORY_LINK = tag("p", tag("a", "The whole history, with durations and filters", href="history"))
 
 STYLE = asset(__package__, "style.css")
 _SCRIPT = asset(__package__, "live.js")
@@ -44,7 +45,7 @@ def render_page(view: SiteView, *, stalled: bool = False) -> bytes:
         "notices": _notices(view, stalled),
         "alarms": _alarms(alarms, view, state),
         "feeder": (tag("h2", "Feeder"), _DIAGRAM_PLACE),
-        "past": (tag("h2", "Past alarms and disturbances"), _past(view)),
+        "past": (tag("h2", "Past alarms and disturbances"), _past(view), _HISTORY_LINK),
         "voltages": (tag("h2", "Voltages"), _voltages(view.pipeline, supply)),
         "sources": (tag("h2", "Sources"), _sources(view.sources)),
     }
@@ -121,6 +122,8 @@ def _notices(view: SiteView, stalled: bool) -> Iterator[Markup]:
     if not view.broker_connected:
         waiting = f"Events waiting in the outbox: {view.outbox_depth}."
         yield _notice(f"No connection to the broker: the control room is not being told. {waiting}", ())
+    for text in view.weak_spots:
+        yield tag("p", f"△ {text}.", class_="shelf warn")
     for target, shelf in view.pipeline.shelves.items():
         if not any(alarm.shelved == shelf for alarm in view.standing):
             subject = "Every outage" if target == "*" else target

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from edge_daemon.outputs.history import page as history
 from edge_daemon.outputs.web.page import POLICY, render_page, render_starting
 from edge_daemon.outputs.web.settings import WebSettings
 from edge_daemon.view import SiteView
@@ -42,6 +43,7 @@ class _Drawn(NamedTuple):
 class WebServer:
     def __init__(self, settings: WebSettings) -> None:
         self.url = settings.url  # after `start`, with the port that was taken
+        self.history: history.HistoryPage | None = None  # set before `start`
         self._settings = settings
         self._listener: _Listener | None = None
         self._published: tuple[SiteView, float] | None = None
@@ -73,7 +75,10 @@ class WebServer:
             self._listener.server_close()
             self._listener = None
 
-    def _answer(self, path: str) -> Answer:
+    def _answer(self, address: str) -> Answer:
+        path, _, query = address.partition("?")
+        if self.history and path in history.ROUTES:
+            return self.history.answer(path, query)
         view, made = self._published or (None, 0.0)
         age_s = time.monotonic() - made
         if path == "/healthz":
@@ -184,13 +189,15 @@ class _Handler(BaseHTTPRequestHandler):
             status, content_type = HTTPStatus.MISDIRECTED_REQUEST, _TEXT
             body = b"Ask for this page by localhost or by IP address.\n"
         else:
-            status, content_type, body = self.server.answer(self.path.partition("?")[0])
+            status, content_type, body = self.server.answer(self.path)
         self.send_response_only(status)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")
         self.send_header("X-Content-Type-Options", "nosniff")
-        self.send_header("Content-Security-Policy", POLICY)
+        self.send_header(
+            "Content-Security-Policy", history.POLICY if self.path.startswith("/history") else POLICY
+        )
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body)
