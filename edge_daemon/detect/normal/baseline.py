@@ -169,7 +169,7 @@ class Baseline:
             return increments
         stride = max(1, width // 2)
         lag = width // stride
-        coarse = np.empty_like(increments[::stride][2 * lag :], np.float64, order="C")
+        coarse = np.empty_like(increments[::stride][2 * lag :], np.float64, order="F")  # paged in by pieces
         for piece in pieces(increments.shape[2], increments[:, :, 0].size):
             yield increments[:, :, piece].size
             summed = increments[:, :, piece].cumsum(axis=0, dtype=np.float64).cumsum(axis=0)[::stride]
