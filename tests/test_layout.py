@@ -107,3 +107,9 @@ def test_warning_names_the_line_of_the_program_that_uses_an_old_path():
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert "<string>:2: DeprecationWarning" in run.stderr
     assert "<string>:3: DeprecationWarning" in run.stderr
+
+
+def test_a_site_without_a_feeder_file_starts_without_scipy():
+    program = "import sys, edge_daemon.live.daemon, edge_daemon.analysis; print('scipy' in sys.modules)"
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert run.stdout.split() == ["False"]

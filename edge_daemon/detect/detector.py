@@ -13,6 +13,7 @@ from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Finding, Trace
 from edge_daemon.detect.follow.currents import Currents
 from edge_daemon.detect.follow.watcher import Watcher
+from edge_daemon.detect.grid.facts import ROTATION
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.cadence import Cadence, default_learn_s
 from edge_daemon.detect.normal.learner import Learner
@@ -55,7 +56,7 @@ class Columns:
             return volts, unlocked
         picked, adrift = np.where(self._picks < 0, np.nan, volts[:, self._picks]), unlocked[:, self._picks]
         for k, phases in self._made.items():
-            picked[:, k] = (volts[:, phases] * np.exp(2j * np.pi / 3 * np.arange(3))).mean(axis=1)
+            picked[:, k] = (volts[:, phases] / ROTATION).mean(axis=1)
             adrift[:, k] = unlocked[:, phases].any(axis=1)
         return picked, adrift
 

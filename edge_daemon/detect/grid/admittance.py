@@ -22,9 +22,8 @@ import numpy as np
 
 from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.grid.carson import conductor_ohm_per_km
-from edge_daemon.detect.grid.facts import FEWEST_BEATS, MEMORY_S
+from edge_daemon.detect.grid.facts import FEWEST_BEATS, MEMORY_S, ROTATION
 from edge_daemon.detect.grid.graph import by_bus, reach, trunk
-from edge_daemon.detect.grid.network import ROTATION
 from edge_daemon.detect.samples import (
     POSITIVE_SEQUENCE,
     US_PER_S,

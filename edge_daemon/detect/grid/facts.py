@@ -4,6 +4,7 @@ import numpy as np
 
 from edge_daemon.detect.samples import Floats
 
+ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))  # of phases A, B and C
 USUAL_LOAD = 0.93 + 0.37j  # kW + j kvar for each kVA
 CROSSTALK = 1e-3  # of the largest current: what any other input picks up from it
 TVE = 0.01  # the standard's limit on a phasor's error: of its size, or in radians

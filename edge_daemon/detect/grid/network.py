@@ -13,12 +13,12 @@ from scipy.sparse import coo_array, csc_array
 from scipy.sparse.linalg import splu
 
 from edge_daemon.detect.feeder import Branch, Feeder
+from edge_daemon.detect.grid.facts import ROTATION
 from edge_daemon.detect.grid.graph import bridges, by_bus, reach, search
 from edge_daemon.detect.samples import POSITIVE_SEQUENCE, Bools, Channel, Complexes, Ints
 
 ZERO_SEQUENCE_RATIO = 3.0  # typical of overhead lines, for a file that gives none
 BRANCHES_AT_A_TIME = 512  # keeps the working space of a large feeder to a megabyte or two
-ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 
 
 class Topology(NamedTuple):

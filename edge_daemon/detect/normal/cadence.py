@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import ceil
 
 BEAT_S = 1.0  # single frames hold mostly the device's noise; over a second, the loads show
-FEWEST_BEATS = 48  # a short learning time gets shorter beats instead of fewer
+LEARNED_BEATS = 48  # a short learning time gets shorter beats instead of fewer
 SETTLE_S = 0.033  # two cycles, the response time of a protection-class PMU
 
 
@@ -20,7 +20,7 @@ class Cadence:
 
     @classmethod
     def choose(cls, period_s: float, learn_s: float) -> "Cadence":
-        return cls(period_s, max(1, int(min(BEAT_S, learn_s / FEWEST_BEATS) / period_s + 1e-3)))
+        return cls(period_s, max(1, int(min(BEAT_S, learn_s / LEARNED_BEATS) / period_s + 1e-3)))
 
     @property
     def beat_s(self) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import FEWEST_BEATS
 from edge_daemon.detect.normal.baseline import JITTER_BEATS, Baseline
 from edge_daemon.detect.normal.cadence import Cadence
 from edge_daemon.detect.normal.history import HISTORY_BEATS
@@ -19,14 +20,13 @@ from edge_daemon.detect.normal.levels import (
     phase_groups,
     wrapped,
 )
-from edge_daemon.detect.normal.whitening import ROWS_A_PREDICTOR
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats
 
 
 class Learner:
     def __init__(self, channels: Sequence[Channel], reference: str, cadence: Cadence, learn_s: float) -> None:
         self.channels, self.reference, self.cadence = tuple(channels), reference, cadence
-        self.needed = max(ROWS_A_PREDICTOR + 1, int(learn_s / cadence.beat_s + 1e-3))
+        self.needed = max(FEWEST_BEATS + 1, int(learn_s / cadence.beat_s + 1e-3))
         self.beats = 0
         self.level: Floats = np.full((2, len(channels)), np.nan)  # the last, once there is a baseline
         self._groups = phase_groups(channels, reference)
@@ -54,7 +54,7 @@ class Learner:
             self._jitter.append(self._tail[-1] - self._tail[0])
         self.beats += 1
         beyond = self.beats - self.needed
-        return self._baseline() if beyond >= 0 and beyond % ROWS_A_PREDICTOR == 0 else None
+        return self._baseline() if beyond >= 0 and beyond % FEWEST_BEATS == 0 else None
 
     def _meet(self, volts: Complexes) -> None:
         """Gives a provisional normal to each channel that shows a steady voltage for the first time."""
@@ -105,7 +105,7 @@ class Learner:
     def _whole(self, rows: Floats, known: Bools) -> Floats:
         """The rows without holes; if those are too few, holes move with the rest of their phase."""
         complete = ~np.isnan(rows[:, known]).any(axis=1)
-        if complete.sum() >= max(ROWS_A_PREDICTOR, len(rows) / 3):
+        if complete.sum() >= max(FEWEST_BEATS, len(rows) / 3):
             return np.where(known, rows[complete], 0)
         rows = np.where(known, rows, np.nan)
         for group in self._groups:

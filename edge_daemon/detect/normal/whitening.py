@@ -7,14 +7,12 @@ channels of one phase this is the exact Cholesky whitening.
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import FEWEST_BEATS, TAIL
 from edge_daemon.detect.normal.history import HISTORY_BEATS, pieces
 from edge_daemon.detect.normal.levels import ANGLE
 from edge_daemon.detect.normal.neighbours import Neighbours
 from edge_daemon.detect.normal.work import Work
 from edge_daemon.detect.samples import Bools, Floats, Ints
-
-ROWS_A_PREDICTOR = 8
-HEAVIEST_TAIL = 4.0  # degrees of freedom; nor can a history show more of them than it has beats
 
 
 class Whitener:
@@ -34,7 +32,7 @@ class Whitener:
         around = np.column_stack([channel, np.where(others == channel[:, None], channels, others)])
         numbers = np.hstack(number[around.T])
         later = numbers >= np.arange(self.dimension)[:, None]
-        width = max(1, min(2 * neighbours.near.shape[1], beats // ROWS_A_PREDICTOR))
+        width = max(1, min(2 * neighbours.near.shape[1], beats // FEWEST_BEATS))
         first = np.argsort(later, kind="stable")[:, :width]
         self._predictors = np.take_along_axis(np.where(later, self.dimension, numbers), first, axis=1)
         self._weights, self._scale = np.zeros(first.shape), np.zeros(self.dimension)
@@ -64,8 +62,9 @@ class Whitener:
             self._scale[piece] = (residual.mean(axis=1) / unfitted**2 + floor**2) ** -0.5  # on fresh samples
             squares += self._scale[piece] ** 2 @ residual
         # For Student's t the log of the squared length has a variance of about 2 / dimension + 2 / tail.
+        # A history can't show more degrees of freedom than it has beats.
         excess = np.log(squares + 1e-9).var() - 2 / max(self.dimension, 1)
-        self.tail = float(np.clip(2 / max(excess, 1e-9), HEAVIEST_TAIL, HISTORY_BEATS))
+        self.tail = float(np.clip(2 / max(excess, 1e-9), TAIL, HISTORY_BEATS))
 
     def __call__(self, increment: Floats) -> Floats:
         """(2, channels) without holes to (dimension)."""

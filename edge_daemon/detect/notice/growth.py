@@ -9,10 +9,10 @@ from math import expm1, inf, log, sqrt
 
 import numpy as np
 
+from edge_daemon.detect.grid.facts import penalty
 from edge_daemon.detect.normal.baseline import FLOOR_PU, Baseline
 from edge_daemon.detect.normal.lens import Change
 from edge_daemon.detect.normal.levels import energy
-from edge_daemon.detect.normal.whitening import HEAVIEST_TAIL
 from edge_daemon.detect.samples import Floats
 from edge_daemon.detect.sequential import MEMORY, SequentialTest
 from edge_daemon.detect.settings import Settings
@@ -76,8 +76,8 @@ class GrowthTest:
     def _on_pairs(self, increment: Floats) -> tuple[Floats | None, int]:
         """Page's test on each pair. At an alarm: the coefficients of the recent samples, and their count."""
         square = energy(increment.take(self._a, axis=1) - increment.take(self._b, axis=1)) / self._usual
-        half = HEAVIEST_TAIL / 2
-        nats = (half + 1) * np.log((half + square) / (half + square / PAIR_GROWTH)) - log(PAIR_GROWTH)
+        calm, grown = (penalty(2 * square / growth, dimensions=2) for growth in (1, PAIR_GROWTH))
+        nats = calm - grown - log(PAIR_GROWTH)
         gain = np.minimum(nats / (self._needed + log(len(self._a) or 1)), 1 / (WITNESSES + 1))
         self._share = np.maximum(0, self._share + gain) * self._watched
         self._run = (self._run + 1) * (self._share > 0)
