@@ -103,7 +103,7 @@ def messages(data: bytes, scratch: Path) -> None:
     """What may arrive over MQTT: meter reads, and commands."""
     with contextlib.suppress(ValueError):
         for read in parse_reads(data, TimeReader(options(data)), Places({"m1": ("7", "")})):
-            assert math.isfinite(read.volts)
+            assert read.bus
     pipeline = Pipeline("site", Settings())
     (alarm,) = pipeline.report_input("pmu", "it is silent", 0)
     for _ in range(2):  # the second is a repeat

@@ -64,3 +64,23 @@ class MeterRead(NamedTuple):
     bus: str
     phase: str
     volts: float
+
+
+class MeterEvent(NamedTuple):
+    """A last gasp, or a report that power is back, at the time when the head end heard it."""
+
+    time_us: int
+    bus: str
+    phase: str  # empty if it is not known
+    meter: str
+    powered: bool
+
+
+class Census(NamedTuple):
+    """How many meters could send events. It comes before the first event."""
+
+    meters: tuple[tuple[str, str, int], ...]  # bus, phase or nothing, and their number
+
+
+MeterReport = MeterRead | MeterEvent
+MeterNews = MeterReport | Census

@@ -3,11 +3,12 @@
 import logging
 import time
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 
-from edge_daemon.detect.samples import US_PER_S, MeterRead
-from edge_daemon.inputs.metering.meter_file import Places
+from edge_daemon.detect.samples import US_PER_S, MeterEvent, MeterNews, MeterReport
+from edge_daemon.inputs.metering.meter_places import Places
 from edge_daemon.inputs.metering.meter_queue import ReadQueue
 from edge_daemon.inputs.metering.meter_sources import AmiSource
 from edge_daemon.view import SourceHealth
@@ -15,6 +16,7 @@ from edge_daemon.view import SourceHealth
 log = logging.getLogger(__name__)
 
 MAX_AHEAD_S = 900  # a head end's clock may be minutes out; a wrong time zone is at least half an hour
+MAX_CAUSE_CHARS = 600  # it goes into an event, and may quote the input
 
 
 class AmiInput(ABC):
@@ -26,6 +28,8 @@ class AmiInput(ABC):
         self._buses = tuple(dict.fromkeys(bus for bus, _ in (places.table or {}).values()))
         self._heard_s = time.monotonic()
         self._reads = self._refusals = 0
+        self._left_out: Counter[str] = Counter()
+        self._census_is_due = True
         self._latency_s: float | None = None
         self._refusal: str | None = None  # stands until something is accepted
         self._fault: str | None = None  # stands until a step goes well
@@ -59,11 +63,11 @@ class AmiInput(ABC):
             problem,
             self._buses,
             self._reads,
-            gaps=self._refusals,
+            gaps=self._refusals + self._left_out["hole"] + self._left_out["unknown"],
             latency_s=self._latency_s,
         )
 
-    def _check_time(self, read: MeterRead) -> MeterRead:
+    def _check_time(self, read: MeterReport) -> MeterReport:
         """One read from the future would make every true one look stale. Raises ValueError."""
         if read.time_us > self._now_us() + MAX_AHEAD_S * US_PER_S:
             raise ValueError(
@@ -72,9 +76,12 @@ class AmiInput(ABC):
             )
         return read
 
-    def _deliver(self, reads: Iterable[MeterRead]) -> bool:
-        def counted() -> Iterator[MeterRead]:
+    def _deliver(self, reads: Iterable[MeterReport]) -> bool:
+        def counted() -> Iterator[MeterNews]:
             for read in reads:
+                if self._census_is_due and isinstance(read, MeterEvent):
+                    self._census_is_due = False
+                    yield self._places.census
                 self._reads += 1
                 self._heard_s, self._latency_s = time.monotonic(), (self._now_us() - read.time_us) / US_PER_S
                 yield read
@@ -82,6 +89,7 @@ class AmiInput(ABC):
         return self._queue.deliver(counted())
 
     def _refuse(self, cause: str) -> None:
+        cause = cause[:MAX_CAUSE_CHARS]
         if cause != self._refusal:
             log.warning("%s: %s", self._name, cause)
         self._refusals += 1

@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from edge_daemon.detect.samples import MeterRead
+from edge_daemon.detect.samples import MeterReport
 from edge_daemon.inputs.metering.ami import AmiInput
 from edge_daemon.inputs.metering.meter_file import Places, ReadSorter, file_reads
 from edge_daemon.inputs.metering.meter_queue import ReadQueue
@@ -125,9 +125,14 @@ class AmiFolder(AmiInput):
             return False
         whole = _ends_a_line(path) or time.monotonic() >= self._seen_s[file] + LAST_ROW_S
 
-        def reads() -> Iterator[MeterRead]:
+        def reads() -> Iterator[MeterReport]:
             rows = file_reads(
-                path, self._source.options, self._places, self._source.columns, skip_last=not whole
+                path,
+                self._source.options,
+                self._places,
+                self._source.columns,
+                skip_last=not whole,
+                left_out=self._left_out,
             )
             yield from map(self._check_time, rows)
             if _changed(path, file):

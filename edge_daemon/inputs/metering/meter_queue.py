@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from edge_daemon.detect.samples import MeterRead
+from edge_daemon.detect.samples import MeterNews
 
 MAX_READS = 20_000  # about 3 MB; a few rounds of the largest site's polled meters
 BATCH = 1000  # of AMI reads at a time, so that a day's file can't hold up the PMUs' frames
@@ -15,16 +15,16 @@ _WAIT_S = 0.02
 class ReadQueue:
     def __init__(self) -> None:
         self.closed = threading.Event()
-        self._reads: deque[MeterRead] = deque()
+        self._reads: deque[MeterNews] = deque()
         self._drains = 0
 
-    def offer(self, reads: Sequence[MeterRead]) -> bool:
+    def offer(self, reads: Sequence[MeterNews]) -> bool:
         """For polled reads, which can't wait. False if there is no room."""
         if room := len(self._reads) + len(reads) <= MAX_READS:
             self._reads.extend(reads)
         return room
 
-    def deliver(self, reads: Iterable[MeterRead]) -> bool:
+    def deliver(self, reads: Iterable[MeterNews]) -> bool:
         """For AMI reads, which can. Returns once the daemon has taken them all; False if it stopped first."""
         rest = iter(reads)
         while batch := list(islice(rest, BATCH)):
@@ -35,7 +35,7 @@ class ReadQueue:
                     return not self._reads and next(rest, None) is None
         return True
 
-    def drain(self) -> list[MeterRead]:
+    def drain(self) -> list[MeterNews]:
         reads = [self._reads.popleft() for _ in range(len(self._reads))]
         self._drains += 1
         return reads

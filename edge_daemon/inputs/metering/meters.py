@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from edge_daemon.detect.samples import MeterRead
+from edge_daemon.detect.samples import MeterNews
 from edge_daemon.inputs.metering.ami_folder import AmiFolder
 from edge_daemon.inputs.metering.ami_messages import AmiMessages
 from edge_daemon.inputs.metering.meter_queue import ReadQueue
@@ -69,7 +69,7 @@ class MeterInputs:
             self._threads.append(threading.Thread(target=job, name="meters", daemon=True))
             self._threads[-1].start()
 
-    def drain(self) -> list[MeterRead]:
+    def drain(self) -> list[MeterNews]:
         """What has arrived since the last call. It never waits."""
         return self._queue.drain()
 

@@ -93,10 +93,8 @@ def test_a_row_that_lacks_its_first_phase_keeps_its_place_in_a_repeated_hour(sav
         (f"time,bus,kwh\n{T},2,1\n", "lacks volts"),
         (f"time,volts\n{T},1\n", "names the bus or the meter"),
         ("time,bus,volts\n2026-05-28 20:30,2,239\n", "line 2.*--timezone"),
-        (f"time,bus,volts\n{T},2,-999\n", "line 2.*-999"),
         (f"time,bus,volts\n{T},,239\n", "line 2.*neither"),
         (f"time,bus,phase,volts\n{T},2,AB,400\n", "line 2.*not one phase"),
-        (f"time,bus,meter,volts\n{T},2,x,239\n{T},2,y,240\n", "line 3.*one meter for each"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_place_and_cause(saved, text, message):
@@ -109,8 +107,6 @@ def test_a_bad_file_is_refused_with_its_place_and_cause(saved, text, message):
     [
         ("", "nothing below it"),
         ("a,2,\na,3,\n", "line 3.*listed above"),
-        ("a,2,A\nb,2,A\n", "line 3.*one meter for each"),
-        ("a,2,\nb,2,A\n", "line 3.*one meter for each"),
         ("m1,,\n", "line 2, column bus"),
         ("1.23E+11,2,\n", "spreadsheet"),
     ],

@@ -114,7 +114,7 @@ def test_the_command_schema_admits_what_the_daemon_reads(command, fields):
             True,
         ),
         ({"time": 1_780_000_000, "volts": 239.1}, False),
-        ({"time": 1_780_000_000, "bus": "7", "volts": -1}, False),
+        ({"time": 1_780_000_000, "bus": "7"}, False),
         ([{"bus": "7", "volts": 239.1}], False),
     ],
 )
