@@ -1,15 +1,17 @@
 """Runs the pipeline over recorded samples and meter reads, in the order in which they would have arrived."""
 
+import heapq
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import TYPE_CHECKING
 
-from edge_daemon.detect.samples import US_PER_S, Layout, MeterRead, Samples
+from edge_daemon.detect.samples import US_PER_S, Census, Layout, MeterNews, MeterRead, MeterReport, Samples
 from edge_daemon.events import Event, stamp
 from edge_daemon.outputs.wording import clock, span
 from edge_daemon.pipeline import Pipeline
+from edge_daemon.state.record import MeterBatch
 from protocols.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,22 +19,29 @@ if TYPE_CHECKING:
 
 
 def in_arrival_order(
-    blocks: Iterable[Samples], reads: Iterable[MeterRead]
-) -> Iterator[Samples | list[MeterRead]]:
-    """A read arrives at its own time, just after the sample of that time. `reads` are in time order."""
-    rounds = (list(same_time) for _, same_time in groupby(reads, lambda read: read.time_us))
+    blocks: Iterable[Samples], reads: Iterable[MeterReport], batches: Iterable[MeterBatch] = ()
+) -> Iterator[Samples | list[MeterNews]]:
+    """A read arrives at its own time, just after the sample of that time. `reads` are in time order.
+
+    `batches` arrive whole, when they say that they did.
+    """
+    timed: Iterator[tuple[int, list[MeterNews]]] = (
+        (time_us, [*same_time]) for time_us, same_time in groupby(reads, lambda read: read.time_us)
+    )
+    whole = ((b.time_us, [*filter(None, [b.census]), *b.events]) for b in batches)
+    rounds = heapq.merge(whole, timed, key=lambda each: each[0])
     due = next(rounds, None)
     for samples in blocks:
-        while due and len(samples) and due[0].time_us <= samples.time_us[-1]:
-            if cut := int(samples.time_us.searchsorted(due[0].time_us, "right")):
+        while due and len(samples) and due[0] <= samples.time_us[-1]:
+            if cut := int(samples.time_us.searchsorted(due[0], "right")):
                 yield samples[:cut]
-            yield due
+            yield due[1]
             samples, due = samples[cut:], next(rounds, None)
         if len(samples):
             yield samples
     if due:
-        yield due
-        yield from rounds
+        yield due[1]
+        yield from (news for _, news in rounds)
 
 
 @dataclass
@@ -42,16 +51,19 @@ class Analysis:
     failure: InputError | None = None  # what ended the input early, or that it ended too soon
     samples: int = 0
     reads: int = 0
+    meter_events: int = 0
     _layout: Layout | None = None
     _meters: set[str] = field(default_factory=set)
     _first_us: int | None = None
     _last_us: int = 0
     _raised: Counter[str] = field(default_factory=Counter)
 
-    def run(self, blocks: Iterable[Samples], reads: Iterable[MeterRead]) -> Iterator[list[Event]]:
+    def run(
+        self, blocks: Iterable[Samples], reads: Iterable[MeterReport], batches: Iterable[MeterBatch] = ()
+    ) -> Iterator[list[Event]]:
         """The events of each step, often none. Bad input ends the run, and is kept as `failure`."""
         try:
-            for step in in_arrival_order(blocks, reads):
+            for step in in_arrival_order(blocks, reads, batches):
                 yield self._counted(
                     self._feed(step) if isinstance(step, Samples) else self._feed_meters(step)
                 )
@@ -84,6 +96,10 @@ class Analysis:
             lines.append(
                 f"Read {_some(self.reads, 'meter read')} at {_some(len(self._meters), 'bus', 'buses')}."
             )
+        if glitches := self.pipeline.glitches:
+            lines.append(f"Took {_some(glitches, 'wild read')} for holes, which the next did not bear out.")
+        if self.meter_events:
+            lines.append(f"Read {_some(self.meter_events, 'meter event')}.")
         if self._first_us is not None:
             first, last = clock(stamp(self._first_us), 3), clock(stamp(self._last_us), 3)
             lines.append(
@@ -93,7 +109,9 @@ class Analysis:
             return [*lines, "Learning had not ended, so no outage could have been found."]
         learned = sum(volts is not None for volts in view.normal_volts)
         reference = f", against the reference bus {view.reference}" if view.reference else ""
-        lines.append(f"Learned the normal state of {_some(learned, 'voltage')}{reference}.")
+        lines += [f"Learned the normal state of {_some(learned, 'voltage')}{reference}."] * bool(
+            view.channels
+        )
         standing = sum(event.type == "outage" for event in self.pipeline.book.standing)
         lines.append(
             f"Found {_some(self._raised['outage'], 'outage')}"
@@ -122,11 +140,15 @@ class Analysis:
             self.report.add(samples, events)
         return events
 
-    def _feed_meters(self, reads: list[MeterRead]) -> list[Event]:
-        events = self.pipeline.feed_meters(reads)
+    def _feed_meters(self, news: list[MeterNews]) -> list[Event]:
+        events = self.pipeline.feed_meters(news)
+        reports = [report for report in news if not isinstance(report, Census)]
+        reads = [report for report in reports if isinstance(report, MeterRead)]
         self.reads += len(reads)
+        self.meter_events += len(reports) - len(reads)
         self._meters.update(read.bus for read in reads)
-        self._cover(reads[0].time_us, reads[0].time_us)
+        if reports:
+            self._cover(reports[0].time_us, reports[0].time_us)
         if self.report:
             self.report.add_reads(reads, events)
         return events

@@ -1,7 +1,7 @@
 """Gathers what one run of `analyze` works on. Each reader is imported only if its file is given."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,11 +9,12 @@ from msgspec.structs import asdict, replace
 
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Trace
-from edge_daemon.detect.samples import MeterRead, Samples
+from edge_daemon.detect.samples import MeterReport, Samples
 from edge_daemon.detect.settings import Settings
 from edge_daemon.inputs.recording import Recording
 from edge_daemon.inputs.recordings import Recordings, open_recordings
 from edge_daemon.pipeline import Pipeline
+from edge_daemon.state.record import MeterBatch, read_record
 from edge_daemon.text import listed
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
@@ -28,13 +29,14 @@ class Case:
     site: str = "recording"
     settings: Settings = field(default_factory=Settings)
     feeder: Feeder | None = None
-    reads: Iterable[MeterRead] = ()
+    reads: Iterable[MeterReport] = ()
     paths: list[Path] = field(default_factory=list)  # of the files that the user named
     warnings: list[str] = field(default_factory=list)
     # Where the daemon stood, for a record of its own.
     next_seq: int = 1
     baseline: bytes = b""
     incidents: bytes = b""
+    batches: Iterable[MeterBatch] = ()
 
     def samples(self) -> Iterator[Samples]:
         """The recordings. Their buses are checked at once, so that a slip doesn't cost a whole run."""
@@ -76,8 +78,11 @@ def open_case(
     config: Path | None = None,
     feeder: Path | None = None,
     meters: Path | None = None,
+    meter_events: Path | None = None,
+    meter_table: Path | None = None,
+    meter_columns: Mapping[str, str] | None = None,
 ) -> Case:
-    """`feeder` and `meters` take the place of a configuration's or a record's own."""
+    """The files and the columns take the place of a configuration's or a record's own."""
     ami = None
     if len(inputs) == 1 and os.path.isdir(inputs[0]):  # noqa: PTH112 (this one never raises)
         if config:
@@ -97,21 +102,29 @@ def open_case(
         from edge_daemon.inputs.feeder_file import read_feeder
 
         case.feeder = read_feeder(feeder, options)
-    if meters:
-        from edge_daemon.inputs.metering.meter_file import read_meter_file
+    if meters or meter_events:
+        from edge_daemon.inputs.metering.meter_file import Places, read_meter_table, read_reports
 
         if ami:
             flags = {name: value for name, value in asdict(options).items() if value is not None}
             options = replace(ami.options, **flags)
-        places, columns = (ami.load_places(), ami.columns) if ami else (None, None)
-        case.reads = read_meter_file(meters, options, places=places, columns=columns)
-    case.paths = [*(it.path for it in case.recordings.recordings), *filter(None, (feeder, meters, config))]
+        places = (
+            ami.load_places()
+            if ami and not meter_table
+            else Places(meter_table and read_meter_table(meter_table, options))
+        )
+        columns = {**(ami.columns if ami else {}), **(meter_columns or {})}
+        case.reads = read_reports(meters, meter_events, options, places, columns)
+        if places.table or meter_events:
+            case.batches = [MeterBatch(0, places.census)]
+    case.paths = [
+        *(it.path for it in case.recordings.recordings),
+        *filter(None, (feeder, meters, meter_events, meter_table, config)),
+    ]
     return case
 
 
 def _from_record(folder: Path) -> Case:
-    from edge_daemon.state.record import read_record
-
     record = read_record(folder)
     streams = [
         Recording(record.frames[it.name], sources=[it]) for it in record.sources if it.name in record.frames
@@ -126,4 +139,5 @@ def _from_record(folder: Path) -> Case:
         next_seq=record.next_seq,
         baseline=record.baseline,
         incidents=record.incidents,
+        batches=record.batches,
     )

@@ -11,8 +11,8 @@ from edge_daemon.detect.findings import Finding, Reason, Trace
 from edge_daemon.detect.follow.watcher import Watcher
 from edge_daemon.detect.grid.metered import Metered
 from edge_daemon.detect.normal.levels import MAGNITUDE
-from edge_daemon.detect.samples import US_PER_S, Channel, Floats, MeterRead, Samples
-from edge_daemon.detect.settings import MAX_CHANNELS, Settings
+from edge_daemon.detect.samples import US_PER_S, Channel, Floats, MeterNews, Samples
+from edge_daemon.detect.settings import MAX_CHANNELS, MAX_METERS, Settings
 from edge_daemon.detect.site import Site
 from edge_daemon.events import Event, unstamp
 from edge_daemon.lengths import Lengths
@@ -72,6 +72,11 @@ class Pipeline:
         """For how long the next frames may be left to gather, with no event any later for it."""
         return self._site.pmus.slack_s
 
+    @property
+    def glitches(self) -> int:
+        """How many meter reads have been taken for holes."""
+        return sum(fusion.screen.glitches for fusion in self._site.fusions)
+
     def feed(self, samples: Samples) -> list[Event]:
         if len(samples.layout.channels) > MAX_CHANNELS:
             raise InputError(
@@ -85,8 +90,8 @@ class Pipeline:
             events += self._events(self._site.feed(self.metered.select(piece))) + self._lengths.feed(piece)
         return events
 
-    def feed_meters(self, reads: Sequence[MeterRead]) -> list[Event]:
-        """Reads may be late, repeated or out of order."""
+    def feed_meters(self, reads: Sequence[MeterNews]) -> list[Event]:
+        """Reads and events may be late, repeated or out of order."""
         return self._events(self._site.feed_meters(reads))
 
     def report_input(self, source: str, problem: str | None, time_us: int) -> list[Event]:
@@ -107,6 +112,8 @@ class Pipeline:
         if main.watcher:
             if problem := self._reference_problem():
                 raise InputError(f"{problem}: choose one of those with --reference")
+            return events
+        if self._events_alone:
             return events
         if not main.learner:
             raise InputError("there are too few readings to learn what is normal")
@@ -136,12 +143,11 @@ class Pipeline:
                 volts.setdefault(channel, size)
             if baseline := detector.baseline:
                 normal = dict(zip(baseline.channels, np.abs(baseline.normal).tolist(), strict=True)) | normal
-        progress = (
-            1.0 if main.watcher else min(1, main.learner.beats / main.learner.needed) if main.learner else 0.0
-        )
+        learning = not (main.watcher or self._events_alone)
+        progress = min(1, main.learner.beats / main.learner.needed) if main.learner else 0.0
         return PipelineView(
-            learning=not main.watcher,
-            progress=progress,
+            learning=learning,
+            progress=progress if learning else 1.0,
             time_us=main.now_us,
             reference=self.settings.reference or next((channel.bus for channel in volts), None),
             channels=tuple(volts),
@@ -173,6 +179,11 @@ class Pipeline:
         """After `load_baseline`, if there is one."""
         self.book.state = stored.load_incidents(self._site, data)
 
+    @property
+    def _events_alone(self) -> bool:
+        """Meters' events need no learning."""
+        return bool(self._site.gasps) and not (self.expect_pmus or self._site.fusions)
+
     def _watchers(self) -> list[Watcher]:
         return [detector.watcher for detector in self._site.detectors if detector.watcher]
 
@@ -196,9 +207,8 @@ class Pipeline:
         if problem := self._reference_problem():
             yield problem
         yield from self.metered.metering.warnings
-        if self._site.refused_meters:
-            yield f"meters beyond the site's limit of {MAX_CHANNELS} voltages are ignored"
-        followed = set()
+        yield from self._meter_warnings()
+        followed = set(map(self.book.alarm_id, self._site.gasps.outages if self._site.gasps else ()))
         for watcher in self._watchers():
             yield from watcher.scene.attribution.warnings
             yield from watcher.protection.warnings if watcher.protection else ()
@@ -215,6 +225,17 @@ class Pipeline:
                     f"alarm {event.alarm_id} has lost its baseline, and won't clear by itself: "
                     "relearn once the line is back"
                 )
+        yield from self._blind_spots(main)
+
+    def _meter_warnings(self) -> Iterable[str]:
+        if self._site.refused_meters:
+            yield f"meters beyond the site's limit of {MAX_CHANNELS} voltages are ignored"
+        if (gasps := self._site.gasps) and gasps.shed:
+            yield f"{gasps.shed:,} events were shed, being from meters beyond the limit of {MAX_METERS:,}"
+        if gasps and gasps.full:
+            yield "meters have raised as many outages as can be followed, and no more until one clears"
+
+    def _blind_spots(self, main: Detector) -> Iterable[str]:
         if not (baseline := main.baseline):
             return
         alive = {

@@ -33,6 +33,22 @@ _FILE = click.Path(path_type=Path)
 )
 @click.option("--feeder", "feeder_path", metavar="FILE", type=_FILE, help="The feeder's lines, as CSV.")
 @click.option("--meters", "meters_path", metavar="FILE", type=_FILE, help="Meter reads, as CSV.")
+@click.option(
+    "--meter-events",
+    "events_path",
+    metavar="FILE",
+    type=_FILE,
+    help="Meters' last gasps and reports of power.",
+)
+@click.option(
+    "--meter-table", "table_path", metavar="FILE", type=_FILE, help="Each meter's bus.  [default: its name]"
+)
+@click.option(
+    "--meter-columns",
+    metavar="KEY=HEADING,...",
+    multiple=True,
+    help="What the meter files' columns are: meter=SerNo,time=Stamp,volts=U.",
+)
 @click.option("--json", "as_json", is_flag=True, help="One event a line as JSON, and nothing else.")
 @click.option("--report", "report_path", metavar="FILE.html", type=_FILE, help="Write an incident report.")
 @click.option(
@@ -66,13 +82,16 @@ def command(
     site: str | None,
     config_path: Path | None,
     options: FileOptions,
+    events_path: Path | None = None,
+    table_path: Path | None = None,
+    meter_columns: tuple[str, ...] = (),
     **chosen: Any,
 ) -> None:
     """Find outages in recordings, as the daemon would have.
 
     An INPUT is a raw C37.118 stream, a pcap or pcapng capture, or a CSV export. BUS=FILE names the bus of
-    a file with one device. With --meters, no INPUT is needed. A folder that the daemon recorded around an
-    alarm is an INPUT by itself, and gives that alarm again.
+    a file with one device. With --meters or --meter-events, no INPUT is needed. A folder that the daemon
+    recorded around an alarm is an INPUT by itself, and gives that alarm again.
 
     \b
     Examples:
@@ -80,14 +99,24 @@ def command(
       linewatch analyze 1=substation.csv 7=school.csv 18=farm.csv --learn 60
       linewatch analyze --meters reads.csv --timezone Europe/Berlin
     """
-    if not inputs and not meters_path:
-        raise click.UsageError("Name a recording, or give --meters.")
+    if not (inputs or meters_path or events_path):
+        raise click.UsageError("Name a recording, or give --meters or --meter-events.")
     from edge_daemon.analysis import Analysis
     from edge_daemon.case import open_case
+    from edge_daemon.inputs.metering.meter_columns import read_column_map
     from edge_daemon.live.heap import keep_heap_level
 
     keep_heap_level()
-    case = open_case(inputs, options, config=config_path, feeder=feeder_path, meters=meters_path)
+    case = open_case(
+        inputs,
+        options,
+        config=config_path,
+        feeder=feeder_path,
+        meters=meters_path,
+        meter_events=events_path,
+        meter_table=table_path,
+        meter_columns=read_column_map(meter_columns),
+    )
     case.site = site or case.site
     case.settings = replace(
         case.settings, **{name: value for name, value in chosen.items() if value is not None}
@@ -100,7 +129,7 @@ def command(
         report = Report(case.feeder, alpha=case.settings.alpha)
     analysis = Analysis(case.pipeline(report), report)
     _print_events(analysis, case, as_json)
-    if analysis.samples or analysis.reads:
+    if analysis.samples or analysis.reads or analysis.meter_events:
         _print_summary(analysis, case, as_json)
         if report and report_path:
             report.write(report_path, analysis.pipeline.view(), inputs=[path.name for path in case.paths])
@@ -122,7 +151,7 @@ def _print_events(analysis: "Analysis", case: "Case", as_json: bool) -> None:
 
     progress = Progress("Analyzing")
     try:
-        for events in analysis.run(case.samples(), case.reads):
+        for events in analysis.run(case.samples(), case.reads, case.batches):
             for event in events:
                 progress.clear()
                 click.echo(event.to_json() if as_json else event_line(event))

@@ -101,7 +101,7 @@ def command(
         raise click.UsageError("Name a feeder file, or give a --config that has one.")
     asked = [_line_ends(text, feeder) for text in _split(currents, feeder)]
     site.pmus = list(dict.fromkeys([*site.pmus, *_split(pmus, feeder), *(bus for bus, _ in asked)]))
-    site.meters = list(dict.fromkeys([*site.meters, *_split(meters, feeder)]))
+    site.meters += [bus for bus in dict.fromkeys(_split(meters, feeder)) if bus not in site.meters]
     site.reference = reference or site.reference or next(iter(site.pmus + site.meters), None)
     if site.reference is None:
         raise click.UsageError("Give the sites with --pmu, the substation's first; or only --reference.")
@@ -118,7 +118,7 @@ def command(
         site.reference,
         site.pmus,
         measured,
-        site.meters,
+        list(dict.fromkeys(site.meters)),
         survey.prospects(site.pmus, measured, site.meters),
         list(_planned(survey, site, measured, suggest) if by_device else _by_voltage(survey, site, suggest)),
         losses(feeder),
@@ -204,7 +204,7 @@ def _configured(path: Path, *, more_pmus: bool) -> _Site:
                 "or list its buses with --pmu"
             )
         pmus += named
-    meters = [meter.bus for meter in config.meter] + (config.ami.named_buses() if config.ami else [])
+    meters = [meter.bus for meter in config.meter] + (config.ami.meter_buses() if config.ami else [])
     currents = [current for source in config.pmu for current in source.named_currents()]
     pmus += [current.bus for current in currents]
     return _Site(config.read_feeder(), config.reference, pmus, meters, config.alpha, currents)
@@ -227,7 +227,7 @@ def _check(feeder: Feeder, site: _Site, path: Path | None) -> None:
 
     if len(feeder.buses) > MAX_CHANNELS:
         raise InputError(f"{path}: it has over {MAX_CHANNELS:,} buses; keep those of one feeder")
-    problems = feeder_problems(feeder, site.reference, site.pmus + site.meters)
+    problems = feeder_problems(feeder, site.reference, list(dict.fromkeys(site.pmus + site.meters)))
     if not problems and not any(
         b.closed and site.reference in (b.from_bus, b.to_bus) for b in feeder.branches
     ):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
 from edge_daemon.cli.coverage_json import Answer, name_of, totals
-from edge_daemon.detect.coverage import LOADED_DROP, look_alikes
+from edge_daemon.detect.coverage import ASSUMED, look_alikes
 from edge_daemon.detect.survey.placement import Step
 from edge_daemon.detect.survey.prospects import DeviceProspect, Prospects
 from edge_daemon.text import listed, printable
@@ -19,7 +19,7 @@ SIGHTS = {
     "doubtful": "doubtful: may be seen late, or missed",
     "unseen": "not seen",
 }
-ASSUMED = (
+_ASSUMES = (
     "For lines in loops this assumes the same load at every bus, enough for a {drop:.0%} drop, and μPMUs on "
     "every phase. One that carries little current may be missed wherever the PMUs are."
 )
@@ -49,7 +49,7 @@ def as_text(answer: Answer, *, by_device: bool) -> str:
     if by_device and answer.lacks:
         parts.append(["What the feeder file lacks:", *(f"  - {lack}" for lack in answer.lacks)])
     if looped:
-        parts.append([ASSUMED.format(drop=LOADED_DROP)])
+        parts.append([_ASSUMES.format(drop=ASSUMED.loaded_drop)])
     return "\n\n".join("\n".join(map(wrapped, part)) for part in parts if part)
 
 
@@ -137,6 +137,7 @@ def _lines(answer: Answer, most_groups: int) -> Iterator[list[str]]:
         (f"Not seen, {radial} PMU or meter beyond them:", "unseen", False),
         ("Not seen, since in their loop the step is faint or looks like a load's:", "unseen", True),
         ("Doubtful, since the step alone may be too faint, or could be a load's:", "doubtful", True),
+        ("Doubtful, with too few meters beyond them, or too little load:", "doubtful", False),
     ):
         chosen = (
             line.by_voltage for line in lines if (line.sight, line.by_voltage.looped) == (sight, looped)

@@ -1,14 +1,14 @@
 """What the detector would make of each line's opening, foreseen from the feeder file alone.
 
-A line that cuts buses off is seen if a PMU or a meter is among them. A line in a loop is seen if its step
-at the PMUs fits the line better than any load: the comparison of `fit`, on the positive-sequence circuit,
-with assumed loads and each error at its expected size.
+A line that cuts buses off is seen if a PMU is among them, or enough meters to bear each other out: one alone
+only falls silent. A line in a loop is seen if its step at the PMUs fits the line better than any load: the
+detector's comparison, on the positive-sequence circuit, with assumed loads and errors of their expected size.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import log
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -23,19 +23,35 @@ from edge_daemon.detect.settings import Settings
 
 Sight = Literal["at_once", "by_meter", "doubtful", "unseen"]
 
-LOADED_DROP = 0.03  # at the farthest bus, with the same load at every bus
-LOAD_SPREAD = 0.7  # of each real load about that one
-FLICKER = 0.01  # of each load in a second: a few appliances in 100 kW
-NOISE_PU = 2e-5  # a μPMU's
-# Shares of a step that wrong impedances and responding loads turn into a pattern like loads', and any other.
-LOADLIKE_ERROR, OTHER_ERROR = 0.05, 0.03
-MARGIN = 1.5  # over the detector's threshold before an alarm is promised, since these nats are rough
-ALIKE_NATS = 3.0  # a rival this close takes a twentieth of the score, and now and then the first place
-LEAST_GROWTH = 3.0  # of the variance along a step, for the probe to prove it within its minute
-LINES_A_LENS = 8  # where PMUs are too many to weigh at once, this many lines share a choice of them
-MOST_SITES, MOST_LINES = 130, 130  # tried and weighed for each suggestion; a larger feeder is sampled
+
+class Assumed(NamedTuple):
+    """Of a feeder whose loads are not known, and of the detector on it."""
+
+    loaded_drop: float = 0.03  # at the farthest bus, with the same load at every bus
+    load_spread: float = 0.7  # of each real load about that one
+    flicker: float = 0.01  # of each load in a second: a few appliances in 100 kW
+    noise_pu: float = 2e-5  # a μPMU's
+    loadlike_error: float = 0.05  # of a step, what wrong impedances turn into a pattern like loads'
+    other_error: float = 0.03  # and into any other
+    margin: float = 1.5  # over the threshold before an alarm is promised, since these nats are rough
+    alike_nats: float = 3.0  # a rival this close takes a twentieth of the score, and now and then the lead
+    least_growth: float = 3.0  # of the variance along a step, to prove it within a minute
+    naming_share: float = 0.5  # of a line's worth, which is shared with the lines that look alike
+    enough_meters: int = 3  # at one bus, for their gasps to outweigh that they were pulled
+
+
+class Effort(NamedTuple):
+    """How much is weighed for each suggestion; a larger feeder is sampled."""
+
+    sites: int = 130
+    lines: int = 130
+    devices: int = 150  # whose naming is worked out at once, which bounds the memory too
+    of_each_kind: int = 16  # of sites for currents, and at far ends
+    lines_a_lens: int = 8  # where PMUs are too many to weigh at once, this many share a choice of them
+
+
+ASSUMED, EFFORT = Assumed(), Effort()
 WORTH = {"at_once": 1.0, "by_meter": 0.5, "doubtful": 0.4, "unseen": 0.0}  # of a line, in choosing a site
-NAMING_SHARE = 0.5  # of that worth, which is shared with the lines that look alike
 
 
 @dataclass(frozen=True)
@@ -49,7 +65,7 @@ class Outlook:
 
     @property
     def worth(self) -> float:
-        return WORTH[self.sight] * (1 - NAMING_SHARE + NAMING_SHARE / max(1, len(self.alike)))
+        return WORTH[self.sight] * (1 - ASSUMED.naming_share * (1 - 1 / max(1, len(self.alike))))
 
 
 class Coverage:
@@ -62,18 +78,18 @@ class Coverage:
         self._loops = _Loops(feeder, reference, network, log((1 - alpha) / alpha))
 
     def outlooks(self, pmus: Sequence[str], meters: Sequence[str] = ()) -> list[Outlook]:
-        """For each closed branch that the reference supplies, in the file's order."""
+        """For each supplied, closed branch, in the file's order. `meters` has each meter's bus."""
         at = self._numbers(pmus)
-        found = self._spurs.outlooks(at, self._numbers(meters))
+        found = self._spurs.outlooks(at, self._counts(meters))
         found |= self._loops.all_outlooks(at)
         return [found[line] for line in sorted(found)]
 
     def next_pmu(self, pmus: Sequence[str], meters: Sequence[str] = ()) -> str | None:
         """The bus where one more would add the most worth; None if there is nothing to gain."""
-        at, metered = self._numbers(pmus), self._numbers(meters)
+        at, metered = self._numbers(pmus), self._counts(meters)
         loops = self._loops.all_outlooks(at)
         wanting = np.array([line for line, outlook in loops.items() if outlook.worth < 1], np.int64)
-        sample = _evenly(wanting, MOST_LINES)
+        sample = _evenly(wanting, EFFORT.lines)
 
         def radial(sites: Ints) -> float:
             return sum(outlook.worth for outlook in self._spurs.outlooks(sites, metered).values())
@@ -97,13 +113,17 @@ class Coverage:
     def _sites(self, pmus: Ints, meters: Ints, wanting: Ints) -> Ints:
         """Every free bus; or of many, the tips of the longest unseen spurs and ends of the lines in want."""
         free = np.setdiff1d(np.arange(len(self.buses)), pmus)
-        if len(free) <= MOST_SITES:
+        if len(free) <= EFFORT.sites:
             return free
         lines = [o.line for o in self._spurs.outlooks(pmus, meters).values() if 0 < o.worth < 1]
         lines += [self._branches[line] for line in wanting]
         ends = np.intersect1d(free, self._numbers([bus for b in lines for bus in (b.from_bus, b.to_bus)]))
-        tips = free[np.argsort(-self._spurs.unseen_above(pmus)[free], kind="stable")[: MOST_SITES // 8]]
-        return np.union1d(tips, _evenly(ends, MOST_SITES // 2))
+        tips = free[np.argsort(-self._spurs.unseen_above(pmus)[free], kind="stable")[: EFFORT.sites // 8]]
+        return np.union1d(tips, _evenly(ends, EFFORT.sites // 2))
+
+    def _counts(self, buses: Sequence[str]) -> Ints:
+        numbers = np.array([self._number[bus] for bus in buses if bus in self._number], np.int64)
+        return np.bincount(numbers, minlength=len(self.buses))
 
     def _numbers(self, buses: Sequence[str]) -> Ints:
         """Each once, without those beyond an open tie."""
@@ -146,7 +166,13 @@ class _Spurs:
                 self._cut_off.setdefault(int(branch_of[via[node]]), []).append(node)
 
     def outlooks(self, pmus: Ints, meters: Ints) -> dict[int, Outlook]:
-        fast, every = self._beyond(pmus), self._beyond(np.union1d(pmus, meters))
+        """`meters` is the number at each bus."""
+        fast, every = self._beyond(pmus), self._beyond(np.union1d(pmus, np.flatnonzero(meters)))
+        witnesses = np.zeros(self._network.size + 1, np.int64)
+        witnesses[self._network.bus_nodes] = ((meters > 0) * 1 + (meters >= ASSUMED.enough_meters))[:, None]
+        beyond = witnesses.tolist()
+        for node, above in reversed(self._tree):
+            beyond[above] += beyond[node]
         branches, chains = self._network.branches, dict[int, set[str]]()
         for line, nodes in self._cut_off.items():
             for node in nodes:
@@ -155,8 +181,8 @@ class _Spurs:
         for line, nodes in self._cut_off.items():
             # One phase can break alone, so the alarm goes by the dark phase that narrows it down most.
             dark = [alike[every[node]] for node in nodes if every[node] >= 0]
-            timely = any(fast[node] >= 0 for node in nodes)
-            sight: Sight = "at_once" if timely else "by_meter" if dark else "unseen"
+            metered: Sight = "by_meter" if max(beyond[node] for node in nodes) > 1 else "doubtful"
+            sight: Sight = "at_once" if max(fast[n] for n in nodes) >= 0 else metered if dark else "unseen"
             found[line] = Outlook(branches[line], False, sight, min(dark, key=len) if dark else frozenset())
         return found
 
@@ -189,7 +215,7 @@ class _Loops:
         single = Feeder(tuple(replace(b, phases="A", z0_ohm=None, z_ohm=None) for b in feeder.branches))
         self._network = network = Network(single, reference, [Channel(bus, "A") for bus in whole.buses])
         self._last: tuple[bytes | None, dict[int, Outlook]] = None, {}
-        self._load = LOADED_DROP / network.uniform_drop
+        self._load = ASSUMED.loaded_drop / network.uniform_drop
         # Of each line: the voltage across it once open, usually and at least, and its change in a second.
         self._gap, self._least_gap, self._flicker = np.zeros((3, len(self._branches)))
         for line in self.lines.tolist():
@@ -197,9 +223,9 @@ class _Loops:
             # By reciprocity, `volts` is also the share of each bus's current that the line carries.
             round_loop = abs(1 + network.drops(volts)[line, 0]) * abs(network.admittance[line, 0, 0])
             each = self._load / round_loop * float(np.linalg.norm(volts))
-            mean, spread = self._load / round_loop * abs(volts.sum()), LOAD_SPREAD * each
+            mean, spread = self._load / round_loop * abs(volts.sum()), ASSUMED.load_spread * each
             self._gap[line], self._least_gap[line] = np.hypot(mean, spread), max(mean - spread, spread / 2)
-            self._flicker[line] = FLICKER * each
+            self._flicker[line] = ASSUMED.flicker * each
 
     def all_outlooks(self, pmus: Ints) -> dict[int, Outlook]:
         if self._last[0] != pmus.tobytes():
@@ -210,7 +236,7 @@ class _Loops:
         """One lens's worth of `lines`: those whose ends a load at `bus` moves most like `bus` itself."""
         volts, nodes = self._network.response(np.array([bus]))[0], self._network.ends[lines, :, 0]
         apart = np.abs(volts[nodes] - volts[self._network.bus_nodes[bus, 0]]).sum(axis=1)
-        return lines[np.sort(np.argsort(apart)[:LINES_A_LENS])]
+        return lines[np.sort(np.argsort(apart)[: EFFORT.lines_a_lens])]
 
     def outlooks(self, pmus: Ints, lines: Ints) -> tuple[dict[int, Outlook], Floats]:
         """Also each line's rough chance of being seen at once."""
@@ -223,7 +249,7 @@ class _Loops:
             chances.append((1 + np.tanh(2 * (least / self._threshold - 1))) / 2)
             for k in np.flatnonzero((nats >= self._threshold) | probed):
                 alike = frozenset(self._branches[n].id for n in (batch[k], *self.lines[close[k]].tolist()))
-                sight: Sight = "at_once" if least[k] >= MARGIN * self._threshold else "doubtful"
+                sight: Sight = "at_once" if least[k] >= ASSUMED.margin * self._threshold else "doubtful"
                 found[int(batch[k])] = Outlook(self._branches[batch[k]], True, sight, alike)
         return found, np.concatenate(chances)
 
@@ -234,7 +260,7 @@ class _Loops:
     def lenses(self, pmus: Ints, lines: Ints) -> Iterator[tuple[Ints, Ints]]:
         """Batches of lines, each with its PMUs: all, or those nearest its poles and some from everywhere."""
         few = len(pmus) <= LENS_CHANNELS
-        size = MOST_LINES if few else LINES_A_LENS
+        size = EFFORT.lines if few else EFFORT.lines_a_lens
         for batch in (lines[first : first + size] for first in range(0, len(lines), size)):
             if few:
                 yield pmus, batch
@@ -256,10 +282,10 @@ class _Loops:
         steps = (poles[:, batch] * gaps).T  # (batch, modes)
         power = np.abs(steps) ** 2
         square = power.sum(axis=1, keepdims=True)
-        everyday = (FLICKER * self._load) ** 2 * strength
+        everyday = (ASSUMED.flicker * self._load) ** 2 * strength
         like_loads = square * strength / (strength.sum() + 1e-30)
-        variance = 2 * NOISE_PU**2 + everyday + LOADLIKE_ERROR**2 * like_loads
-        variance += OTHER_ERROR**2 * square / len(strength)
+        variance = 2 * ASSUMED.noise_pu**2 + everyday + ASSUMED.loadlike_error**2 * like_loads
+        variance += ASSUMED.other_error**2 * square / len(strength)
 
         lines = self._fit(steps, variance, poles[:, self.lines])
         # Loads along a spur without a PMU all look the same, so one stands for the rest.
@@ -267,7 +293,7 @@ class _Loops:
         _, distinct, counts = np.unique(marks, return_index=True, return_counts=True)
         line = _pooled(lines, np.ones(len(self.lines), np.int64))
         load = _pooled(self._fit(steps, variance, loads[:, distinct]), counts)
-        quiet = everyday + NOISE_PU**2 / 10  # a second's frames are averaged
+        quiet = everyday + ASSUMED.noise_pu**2 / 10  # a second's frames are averaged
         wider = variance + 2 * like_loads + square * quiet / quiet.sum()  # many loads at once
         scattered = self._evidence((power / wider).sum(axis=1), np.log(wider / variance).sum(axis=1), steps)
         fitted = 2 * self._phases * (power / variance).sum(axis=1) > WORTH_FITTING
@@ -275,8 +301,8 @@ class _Loops:
 
         growth = 1 + (np.abs(poles[:, batch].T * self._flicker[batch, None]) ** 2 / quiet).sum(axis=1)
         suspected = (line - load > CLEARLY_NATS / 2) | (largest * gaps > ONE_SIDED_PU / 2)
-        probed = (nats > WORTH_PROBING_NATS) & suspected & (growth > LEAST_GROWTH)
-        return nats, probed, lines > lines.max(axis=1, keepdims=True) - ALIKE_NATS
+        probed = (nats > WORTH_PROBING_NATS) & suspected & (growth > ASSUMED.least_growth)
+        return nats, probed, lines > lines.max(axis=1, keepdims=True) - ASSUMED.alike_nats
 
     def _fit(self, steps: Complexes, variance: Floats, causes: Complexes) -> Floats:
         """The evidence (steps, causes) for each of `causes` (modes, causes), in any amount."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 MAX_CHANNELS = 6000  # voltages at one site, PMUs and meters together
+MAX_METERS = 100_000  # at one site, that send events
+SURE_SHARE = 0.4  # of the sequential test's log odds, for a test that is asked only after something rare
 
 
 @dataclass(frozen=True)

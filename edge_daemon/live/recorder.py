@@ -15,7 +15,7 @@ import msgspec
 
 from edge_daemon.config import Config
 from edge_daemon.detect.feeder import Feeder
-from edge_daemon.detect.samples import MeterRead, Samples
+from edge_daemon.detect.samples import Census, MeterEvent, MeterNews, MeterRead, Samples
 from edge_daemon.events import Event
 from edge_daemon.inputs.feeder_file import feeder_text
 from edge_daemon.live.tape import Tape
@@ -75,17 +75,27 @@ class Recorder:
         self._stretches: list[_Stretch] = []  # the last two; none until learning ends
         self._recording: _Recording | None = None
         self._stretch_s = STRETCH_S if config.pmu else 0.0
+        self._census, self._now_us = b"", 0
 
     def add_frames(self, source: str, frames: bytes) -> None:
         self._add(self._file_of[source], frames)
 
-    def add_reads(self, reads: Sequence[MeterRead]) -> None:
-        self._add(
-            record.READS, msgspec.json.Encoder().encode_lines(r for r in reads if math.isfinite(r.volts))
-        )
+    def add_reads(self, reads: Sequence[MeterNews]) -> None:
+        volts = (read for read in reads if isinstance(read, MeterRead) and math.isfinite(read.volts))
+        self._add(record.READS, msgspec.json.Encoder().encode_lines(volts))
+        census = next((read for read in reads if isinstance(read, Census)), None)
+        events = [read for read in reads if isinstance(read, MeterEvent)]
+        if census:  # it comes once, and every later record needs it
+            self._census = msgspec.json.encode(record.MeterBatch(0, census)) + b"\n"
+        if census or events:
+            time_us = self._now_us or max((event.time_us for event in events), default=0)
+            self._add(
+                record.METER_EVENTS, msgspec.json.encode(record.MeterBatch(time_us, census, events)) + b"\n"
+            )
 
     def add_samples(self, samples: Samples) -> None:
         """Only to tell the time, which is the data's own."""
+        self._now_us = int(samples.time_us[-1]) if len(samples) else self._now_us
         span_s = len(samples) * samples.layout.period_s
         self._stretch_s = max(STRETCH_S, STRETCH_ROWS * samples.layout.period_s)
         if self._stretches:
@@ -122,6 +132,8 @@ class Recorder:
         start = {self._file_of[source]: Tape([frames]) for source, frames in config_frames().items()}
         start[record.BASELINE] = Tape(pipeline.baseline_pieces())
         start[record.INCIDENTS] = Tape([pipeline.save_incidents()])
+        if self._census:
+            start[record.METER_EVENTS] = Tape([self._census])
         self._stretches.append(_Stretch(pipeline.book.next_seq, start, defaultdict(Tape)))
 
     def restart(self) -> None:

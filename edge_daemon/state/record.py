@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 
 from edge_daemon.detect.feeder import Feeder
-from edge_daemon.detect.samples import MeterRead
+from edge_daemon.detect.samples import Census, MeterEvent, MeterRead
 from edge_daemon.detect.settings import Settings
 from edge_daemon.inputs.feeder_file import read_feeder
 from edge_daemon.inputs.pmu.source import PmuSource
@@ -20,8 +20,10 @@ MANIFEST = "record.json"  # written last: a folder without it was cut short
 FEEDER = "feeder.csv"
 BASELINE, INCIDENTS = "baseline.bin", "incidents.bin"  # as they were before the first frame
 READS = "reads.jsonl"  # [time_us, bus, phase, volts], as they arrived
+METER_EVENTS = "meter-events.jsonl"  # a `MeterBatch` for each time that some arrived
 EVENTS = "events.jsonl"  # what the daemon said
 MAX_PART_BYTES = 1_000_000_000
+_T = TypeVar("_T")
 
 
 class Manifest(msgspec.Struct, kw_only=True):
@@ -39,6 +41,12 @@ class Manifest(msgspec.Struct, kw_only=True):
         )
 
 
+class MeterBatch(msgspec.Struct, omit_defaults=True):
+    time_us: int  # of the newest sample when it came, or with no PMU its own
+    census: Census | None = None
+    events: list[MeterEvent] = []
+
+
 class _Versioned(msgspec.Struct):
     version: int
 
@@ -54,6 +62,7 @@ class Record:
     reads: Sequence[MeterRead]  # in time order
     baseline: bytes
     incidents: bytes
+    batches: Sequence[MeterBatch] = ()  # of meters' events, as they arrived
 
 
 def frames_file(index: int) -> str:
@@ -84,16 +93,17 @@ def read_record(folder: Path) -> Record:
         read_feeder(folder / FEEDER) if (folder / FEEDER).exists() else None,
         manifest.sources,
         {name: path for name, path in streams.items() if path.exists() and path.stat().st_size},
-        _reads(folder / READS),
+        sorted(_lines(folder / READS, MeterRead)),
         _read(folder / BASELINE),
         _read(folder / INCIDENTS),
+        _lines(folder / METER_EVENTS, MeterBatch),
     )
 
 
-def _reads(path: Path) -> list[MeterRead]:
+def _lines(path: Path, kind: type[_T]) -> list[_T]:
     whole_lines = _read(path).rpartition(b"\n")[0] if path.exists() else b""  # power may have cut the last
     try:
-        return sorted(msgspec.json.Decoder(MeterRead).decode_lines(whole_lines))
+        return msgspec.json.Decoder(kind).decode_lines(whole_lines)
     except (msgspec.DecodeError, UnicodeError) as error:
         raise InputError(f"{path}: it is damaged ({error}); copy the record again") from error
 

@@ -29,6 +29,7 @@ from edge_daemon.detect.site import Site
 from protocols.errors import InputError
 
 VERSION = 1
+MOST_METERS_KEPT = 500  # whose latest events are stored with each change to the alarms: about 25 kB
 _HEADER = struct.Struct(">4sHI")
 _LONG, _BYTES_32, _ARRAY_32, _MAP_32 = struct.Struct(">BI"), 0xC6, 0xDD, 0xDF  # MessagePack's type and length
 _T = TypeVar("_T")
@@ -109,12 +110,26 @@ class _Scene(msgspec.Struct):
     load: _Load | None = None
 
 
+class _Outage(msgspec.Struct):
+    """One that meters raised, or added to."""
+
+    finding: Finding
+    told: Finding | None  # None if meters raised it, and then `finding` is as told
+
+
+class _Gasps(msgspec.Struct):
+    outages: list[_Outage]
+    ended: list[Finding]
+    meters: list[tuple[str, str, str, int, int, int, int]]  # as `Roll.newest` gives them
+
+
 class _Incidents(msgspec.Struct):
     book: BookState
     input_alarms: dict[str, dict[str, Finding]]  # by detector and bus
     scenes: list[_Scene]
     spans: dict[str, tuple[int, int | None]]
     aliases: dict[str, str]
+    gasps: _Gasps | None = None
 
 
 def dump_baselines(site: Site) -> list[bytes]:
@@ -179,7 +194,9 @@ def dump_incidents(site: Site, book: BookState) -> bytes:
             )
     input_alarms = {detector.label: detector.input_alarms for detector in site.detectors}
     spans = dict(list(site.spans.items())[-32:])
-    return b"".join(_packed(b"LWAL", _Incidents(book, input_alarms, scenes, spans, site.aliases)))
+    return b"".join(
+        _packed(b"LWAL", _Incidents(book, input_alarms, scenes, spans, site.aliases, _gasps_of(site)))
+    )
 
 
 def load_incidents(site: Site, data: bytes) -> BookState:
@@ -198,7 +215,19 @@ def load_incidents(site: Site, data: bytes) -> BookState:
             if scene.incidents or scene.time_us >= watcher.scene.now_us:
                 watcher.resume(scene.time_us, scene.level.value())
                 _resume_load(watcher, scene.load)
+    if stored.gasps:
+        gasps = site.listen()
+        gasps.ended = stored.gasps.ended
+        gasps.roll.resume(stored.gasps.meters)
+        gasps.resume((outage.finding, outage.told) for outage in stored.gasps.outages)
     return stored.book
+
+
+def _gasps_of(site: Site) -> _Gasps | None:
+    if not (gasps := site.gasps):
+        return None
+    outages = [_Outage(o.finding, None if o.own else o.told) for o in gasps.outages.values() if o.fields]
+    return _Gasps(outages, gasps.ended, gasps.roll.newest(MOST_METERS_KEPT))
 
 
 def _flows_of(detector: Detector) -> _Flows | None:

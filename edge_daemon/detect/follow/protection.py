@@ -4,14 +4,16 @@ The sequential test runs all day, so it needs long odds. This is asked only once
 and its priors are the causes' own rates: at the default `alpha`, it raises an outage at 100 to 1.
 """
 
+from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from edge_daemon.detect.explain.examiner import Examiner, Sighting
 from edge_daemon.detect.explain.lasting import Judgement
 from edge_daemon.detect.explain.returns import Customers
-from edge_daemon.detect.findings import Finding
+from edge_daemon.detect.findings import Fault, Finding
 from edge_daemon.detect.follow import tellings
 from edge_daemon.detect.follow.incidents import ADRIFT_RAD, Loss
 from edge_daemon.detect.follow.restoration import Restoration
@@ -21,13 +23,28 @@ from edge_daemon.detect.normal.levels import DARK_PU, LOST_PU
 from edge_daemon.detect.notice.episodes import Episode, EpisodeFinder, Steady, aligned
 from edge_daemon.detect.notice.surge import Surge
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
+from edge_daemon.detect.settings import SURE_SHARE
 
-SURE_SHARE = 0.4  # of the sequential test's log odds
-SECOND_LOOK_S = 1.0  # after a fault, by when drives have picked up again, and slower tests have spoken
-SEQUENCE_S = 60.0  # a recloser's longest dead time
-PICKUP = 1.3  # of a lost load, what may come back without being waited out as a fault
-FLOWING = 0.2  # of the usual current
-HELD_UP_PU = 0.85  # back-feed holds no open phase above this
+
+class Aftermath(NamedTuple):
+    """What a feeder does after a fault."""
+
+    second_look_s: float = 1.0  # by when drives have picked up again, and slower tests have spoken
+    sequence_s: float = 60.0  # a recloser's longest dead time
+    pickup: float = 1.3  # of a lost load, what may come back without being waited out as a fault
+    flowing: float = 0.2  # of the usual current, more than flows on a dead bus
+    held_up_pu: float = 0.85  # back-feed holds no open phase above this
+    faults: int = 16  # that a storm may bring before the first one's gasps have come
+
+
+AFTERMATH = Aftermath()
+
+
+class Doubt(NamedTuple):
+    """A fault that raised no outage. Meters may yet show that it left a small lateral off."""
+
+    fault: Fault
+    odds: Floats  # (buses) that its branch opened
 
 
 @dataclass
@@ -58,6 +75,8 @@ class Protection:
         )
         self._restoration = Restoration(scene, examiner, customers)
         self._faults: list[_Fault] = []
+        self.doubts: deque[Doubt] = deque(maxlen=AFTERMATH.faults)
+        self.circuit = examiner.circuit if examiner.surveyed else None
         self._level: Floats = np.zeros(scene.normal.known.shape)
         self._explained, self._faulted = (0, 0), (0, 0)  # the latest such episodes' beginnings and ends
         self._note_away()
@@ -86,7 +105,7 @@ class Protection:
     def carries(self) -> Bools:
         """The voltages that read nothing while their own current flows, as it does on no dead bus."""
         volts, flows = np.split(np.abs(self._episodes.latest.reading), [self._count])
-        flowing = self._examiner.circuit.own[flows > FLOWING * np.abs(self.flows.kva)]
+        flowing = self._examiner.circuit.own[flows > AFTERMATH.flowing * np.abs(self.flows.kva)]
         return np.isin(np.arange(self._count), flowing) & (volts < DARK_PU)
 
     def retune(self) -> None:
@@ -117,7 +136,7 @@ class Protection:
             return
         self._restoration.see(self._episodes.latest, look_back=True)
         for fault in self._faults:
-            if not fault.looked_again and self._since_s(fault) > SECOND_LOOK_S:
+            if not fault.looked_again and self._since_s(fault) > AFTERMATH.second_look_s:
                 self._look_again(fault)
         self._faults = [fault for fault in self._faults if not fault.looked_again or self._may_reclose(fault)]
 
@@ -132,7 +151,7 @@ class Protection:
         for loss in self._scene.losses:
             self._away |= loss.lost & (loss.back_beats is None)
         steps = [loss.step for loss in self._scene.losses if loss.step is not None and not loss.returned]
-        self._episodes.awaited = -PICKUP * np.sum([0 * self.flows.kva, *steps], axis=0)
+        self._episodes.awaited = -AFTERMATH.pickup * np.sum([0 * self.flows.kva, *steps], axis=0)
         self._revision = self._scene.revision
 
     def _on_episode(self, episode: Episode, volts: Complexes) -> None:
@@ -141,9 +160,7 @@ class Protection:
         if not examiner.can_judge(before, after):
             return
         surge, back = examiner.surge_in(episode), self._restoration.between(before, after)
-        if surge and (
-            earlier := next((fault for fault in self._faults if self._is_shot(fault, surge)), None)
-        ):
+        if earlier := surge and self._shot_of(surge):
             self._faulted = episode.onset_us, after.time_us
             self._on_shot(earlier, after, volts)
         elif sighting := surge and examiner.fault_in(before, surge, self._off()):
@@ -157,7 +174,7 @@ class Protection:
         ):
             self._restoration.harmless(before, after)
             return
-        if back and back.returned and any(self._may_reclose(f) for f in self._faults if f.loss is back):
+        if back and back.returned and any(f.loss is back for f in filter(self._may_reclose, self._faults)):
             self._scene.update(back, evidence=(*back.finding.evidence, tellings.RECLOSED))
         self._explained = episode.onset_us, after.time_us
 
@@ -197,7 +214,7 @@ class Protection:
         onset_us: int = 0,
     ) -> bool:
         """True if that explains the episode. What is left unexplained is judged by its voltages alone."""
-        scene, failed = self._scene, judgement.failed[: self._count]
+        scene = self._scene
         onset_us = fault.sighting.fault.time_us if fault else onset_us
         if self._is_lost_again(judgement, fault):
             return True
@@ -206,8 +223,15 @@ class Protection:
         if self._is_outage(judgement, fault):
             self._raise(judgement, before, after, fault, onset_us)
             return True
+        if fault and self.circuit and len(judgement.chances):
+            odds = np.exp(min(judgement.outage_nats, self._sure_nats))
+            self.doubts.append(Doubt(fault.sighting.fault, odds * judgement.chances))
         if judgement.outage_nats >= self._sure_nats or judgement.likeliest in ("everyday", "upstream"):
             return False
+        return self._blame_instrument(judgement, before, after, onset_us)
+
+    def _blame_instrument(self, judgement: Judgement, before: Steady, after: Steady, onset_us: int) -> bool:
+        scene, failed = self._scene, judgement.failed[: self._count]
         if failed.any() and self._examiner.covers(failed, before, after):
             text, bus = tellings.failed_volts(scene.normal.channels, failed, after.reading, judgement)
             finding = Finding("input", scene.key("device"), scene.now_us, onset_us, text, source=bus)
@@ -262,13 +286,20 @@ class Protection:
         if not (loss := fault.loss) or loss not in self._scene.incidents or not loss.branches:
             return 0
         bus = int(self._examiner.circuit.tree.far_end[loss.branches[0]])
-        return bus if self._examiner.openings.recloser[bus] and self._since_s(fault) < SEQUENCE_S else 0
+        return (
+            bus
+            if self._examiner.openings.recloser[bus] and self._since_s(fault) < AFTERMATH.sequence_s
+            else 0
+        )
 
-    def _is_shot(self, fault: _Fault, surge: Surge) -> bool:
+    def _shot_of(self, surge: Surge) -> _Fault | None:
         """Load comes back with a shot, which spoils any fit; so only its phases and its way are asked."""
-        bus = self._may_reclose(fault)
-        cut_off = surge.decay_nats < 0
-        return bool(bus) and cut_off and self._examiner.feeds(surge, bus, fault.sighting.located.phases)
+        for fault in self._faults if surge.decay_nats < 0 else ():
+            if (bus := self._may_reclose(fault)) and self._examiner.feeds(
+                surge, bus, fault.sighting.located.phases
+            ):
+                return fault
+        return None
 
     def _on_shot(self, fault: _Fault, after: Steady, volts: Complexes) -> None:
         """The recloser has closed onto the fault. What is off since before the first shot is the outage."""
@@ -307,7 +338,9 @@ class Protection:
         scene, told = self._scene, fault.sighting.fault
         for incident in scene.incidents:
             finding = incident.finding
-            meanwhile = told.time_us - SECOND_LOOK_S * US_PER_S < finding.onset_us <= fault.cleared_us
+            meanwhile = (
+                told.time_us - AFTERMATH.second_look_s * US_PER_S < finding.onset_us <= fault.cleared_us
+            )
             if finding.type == "outage" and meanwhile and not finding.fault:
                 scene.update(incident, fault=told, cause="fault")
                 return
@@ -318,4 +351,4 @@ class Protection:
 def _floor(after: Steady, lost: Bools) -> float:
     """The voltage above which these channels are back. Back-feed can hold an open phase well above zero."""
     highest = np.abs(after.reading[: len(lost)][lost]).max(initial=0)
-    return float(np.clip((highest + 1) / 2, LOST_PU, HELD_UP_PU))
+    return float(np.clip((highest + 1) / 2, LOST_PU, AFTERMATH.held_up_pu))

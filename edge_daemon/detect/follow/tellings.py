@@ -9,22 +9,13 @@ import numpy as np
 
 from edge_daemon.detect.explain.examiner import Examiner, Sighting
 from edge_daemon.detect.explain.lasting import Judgement
-from edge_daemon.detect.explain.whereabouts import (
-    SURE,
-    candidates_of,
-    device_on,
-    places_of,
-    stretch_of,
-    surely_beyond,
-)
+from edge_daemon.detect.explain.whereabouts import SURE, fields_of, places_of
 from edge_daemon.detect.findings import Finding
 from edge_daemon.detect.normal.levels import DARK_PU
 from edge_daemon.detect.samples import Bools, Channel, Complexes
 
 DIED = "has stopped reading or been reversed, with nothing felt elsewhere"
 RECLOSED = "The recloser has closed and is holding, so the line is LIVE; the alarm clears if it stays so"
-IN_DOUBT_NATS = -3.0  # odds of an outage above 1 in 20 are worth a word
-_SHOTS = "The recloser has closed onto the fault"
 
 
 def opening(
@@ -48,20 +39,7 @@ def opening(
 def _whereabouts(examiner: Examiner, judgement: Judgement, sighting: Sighting | None) -> dict[str, Any]:
     network, tree = examiner.circuit.network, examiner.circuit.tree
     chances, phases, best = judgement.chances, judgement.phases, int(judgement.chances.argmax())
-    by_branch = np.zeros(len(network.branches))
-    by_branch[tree.branch[1:]] = chances[1:]
-    branch = network.branches[tree.branch[best]]
-    lost = surely_beyond(network, tree, chances, phases) & tree.has[:, phases].any(axis=1)
-    others = (tree.has[lost].any(axis=0) | tree.carries[best]) & ~phases
-    # A lateral that is not recorded on the open phase may yet be on its own, and live.
-    fields: dict[str, Any] = {
-        "candidates": candidates_of(network, by_branch),
-        "resolution": "line",
-        "lost_buses": tuple(tree.buses[k] for k in np.flatnonzero(lost)),
-        "live_phases": examiner.letters(others if lost.any() else ~phases),
-        "device": device_on(branch),
-        "stretch": stretch_of(network, tree, by_branch),
-    }
+    branch, fields = network.branches[tree.branch[best]], fields_of(network, tree, chances, phases)
     if sighting:  # what opened says where the fault was, too
         located = sighting.located.chances
         where = located * tree.along(chances / (tree.beyond(located).clip(0) + 1e-12)).clip(0)
@@ -96,9 +74,11 @@ def same_opening(one: Finding, other: Finding) -> bool:
 
 def shots(evidence: Sequence[str]) -> str:
     """The sentence for one more shot than `evidence` tells of."""
-    told = next((line for line in evidence if line.startswith(_SHOTS)), None)
-    count = 1 if told is None else 1 + int(told.removeprefix(_SHOTS).split()[0])
-    return f"{_SHOTS} {count} time{'s' * (count > 1)}"
+    shot = "The recloser has closed onto the fault"
+    count = 1 + next(
+        (int(line.removeprefix(shot).split()[0]) for line in evidence if line.startswith(shot)), 0
+    )
+    return f"{shot} {count} time{'s' * (count > 1)}"
 
 
 def failed_volts(
@@ -113,5 +93,5 @@ def failed_volts(
         f"The PMU at bus {own[0].bus} reads {reads} on {phases}, but the currents show no outage: "
         "its voltage transformer has failed, or blown its fuse"
     )
-    doubt = ", unless a line with little load has opened" * (judgement.outage_nats > IN_DOUBT_NATS)
+    doubt = ", unless a line with little load has opened" * (judgement.outage_nats > log(1 - SURE))
     return f"{text}{doubt}. Treat the bus as LIVE", own[0].bus

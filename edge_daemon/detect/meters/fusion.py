@@ -10,16 +10,16 @@ from edge_daemon.detect.explain.verdict import LEAST_SCORE, shortlist
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Candidate, Finding, Trace
 from edge_daemon.detect.follow.incidents import Incident, Loss
+from edge_daemon.detect.follow.scene import Scene
+from edge_daemon.detect.meters.habits import HABITS, KEPT
 from edge_daemon.detect.meters.readings import Readings
+from edge_daemon.detect.meters.screen import Screen
+from edge_daemon.detect.meters.silence import unpowered
 from edge_daemon.detect.meters.snapshots import Snapshots
 from edge_daemon.detect.normal.lens import Change
 from edge_daemon.detect.normal.levels import LOST_PU, MAGNITUDE, mean_level
 from edge_daemon.detect.samples import Channel, Floats, Layout, Samples
-from edge_daemon.detect.settings import Settings
-
-ROWS_BEFORE, ROWS_AFTER = 3, 4  # more would average in more load change than they take out noise
-FEWEST_LEARNING_ROWS = 24
-MARGIN_S = 1.0  # a meter's read is a mean over about this long
+from edge_daemon.detect.settings import SURE_SHARE, Settings
 
 Span = tuple[int, int | None]  # an outage's onset, and its end if it has one
 
@@ -39,23 +39,33 @@ class Fusion:
         if (
             snapshots.channels
             and settings.learn_s
-            and settings.learn_s < FEWEST_LEARNING_ROWS * readings.period_s
+            and settings.learn_s < KEPT.learning_rows * readings.period_s
         ):
             settings = replace(settings, learn_s=None)  # that was meant for the PMUs
         self.detector = Detector(settings, feeder, f"meters every {readings.period_s:g} s", trace)
+        self.screen = Screen(readings, settings.alpha, self.detector.label)
+        self._known_us = 0  # the time of the newest row that has been looked at
         self._layout = Layout((), readings.period_s)
         self._fed: int | None = None  # the last slot that the detector took
         self._used: dict[str, int] = {}  # how many reads each standing incident was last refitted with
 
     def advance(self, until_us: int | None, others: list[Span], *, everything: bool = False) -> list[Finding]:
         """Feeds the rows that are ready, but for those during an outage that `others` have found."""
-        findings = []
-        for slot in self.readings.release(until_us, everything=everything):
+        findings, readings, screen = [], self.readings, self.screen
+        for slot in readings.release(until_us, everything=everything, in_doubt=screen.in_doubt):
+            in_doubt, readings.rows[slot] = screen.in_doubt(slot), screen.clean(slot)
             if self._during(slot, others):
+                screen.excuse()
                 continue
             if self._fed is not None and self._during(self._fed, others):
                 self._go_back(self._fed, others)
-            findings += self.detector.feed(self._samples([slot]))
+            if in_doubt:
+                self._look_ahead(slot)
+            readings.rows[slot][screen.unpowered] = 0
+            found = self.detector.feed(self._samples([slot])) + screen.alarms(
+                slot, self.detector.input_alarms
+            )
+            findings += [self._told(finding) for finding in found]
             self._fed = slot
         return findings
 
@@ -64,48 +74,56 @@ class Fusion:
 
         `first` are the candidates from the PMUs' own step.
         """
-        watcher, finding, readings = self.detector.watcher, incident.finding, self.readings
-        onset = readings.slot(finding.onset_us)
-        margin = min(0.5, MARGIN_S / readings.period_s)
-        near = range(int(onset) - ROWS_BEFORE - 1, int(onset) + ROWS_AFTER + 2)
-        slots = [slot for slot in near if slot in readings.rows]
-        earlier = [span for span in others if span[0] < finding.onset_us and span[1] is not None]
-        before = [s for s in slots if s < onset - 2 * margin and not self._during(s, earlier)]
-        later = min((readings.slot(span[0]) for span in others if span[0] > finding.onset_us), default=np.inf)
-        before, after = before[-ROWS_BEFORE:], [s for s in slots if onset + margin < s < later][:ROWS_AFTER]
-        count = sum(int((~np.isnan(readings.rows[slot])).sum()) for slot in before + after)
-        if not watcher or not before or not after or self._used.get(finding.key) == count:
+        finding, (before, after) = incident.finding, self._around(incident.finding.onset_us, others)
+        count = sum(int((~np.isnan(self.readings.rows[slot])).sum()) for slot in before + after)
+        if not (self.detector.watcher and before and after) or self._used.get(finding.key) == count:
             return {}
         self._used = {**dict(list(self._used.items())[-32:]), finding.key: count}
-        scene, old, new = watcher.scene, self._level(before), self._level(after)
-        baseline, said = scene.normal, f"Meter reads from {len(after)} times since then narrow it down"
-        evidence = (*(line for line in finding.evidence if not line.startswith("Meter reads")), said)
+        scene, old, new = self.detector.watcher.scene, self._level(before), self._level(after)
         if isinstance(incident, Loss):
-            dark = new[MAGNITUDE] < np.log(LOST_PU)
-            if not incident.dark or not dark.any():
-                return {}
-            cut, _ = scene.attribution.cut(
-                baseline, dark & (old[MAGNITUDE] > np.log(LOST_PU)), new[MAGNITUDE] > np.log(LOST_PU), ()
+            fields = _cut_again(scene, incident, first, old, new)
+        else:
+            change = Change(new - old, (len(before) + len(after)) / 4 + 0.5, 2)
+            fields = _judged_again(scene, incident, first, old, change)
+        said = f"Meter reads from {len(after)} times since then narrow it down"
+        evidence = (*(line for line in finding.evidence if not line.startswith("Meter reads")), said)
+        return fields and fields | {"evidence": evidence}
+
+    def _around(self, onset_us: int, others: list[Span]) -> tuple[list[int], list[int]]:
+        """The slots just before `onset_us` and just after, clear of the `others`."""
+        readings = self.readings
+        onset, margin = readings.slot(onset_us), min(0.5, HABITS.mean_s / readings.period_s)
+        slots = [
+            s
+            for s in range(int(onset) - KEPT.rows_before - 1, int(onset) + KEPT.rows_after + 2)
+            if s in readings.rows
+        ]
+        earlier = [span for span in others if span[0] < onset_us and span[1] is not None]
+        before = [s for s in slots if s < onset - 2 * margin and not self._during(s, earlier)]
+        later = min((readings.slot(span[0]) for span in others if span[0] > onset_us), default=np.inf)
+        return before[-KEPT.rows_before :], [s for s in slots if onset + margin < s < later][
+            : KEPT.rows_after
+        ]
+
+    def _look_ahead(self, slot: int) -> None:
+        """Silence that the live meters bear out is passed on as no voltage."""
+        detector, screen = self.detector, self.screen
+        silent, nats = unpowered(self.readings, slot, screen.missed, detector.settings, detector.feeder)
+        if gone := nats > -SURE_SHARE * np.log(detector.settings.alpha):
+            screen.unpowered |= silent
+        self._known_us = max(self._known_us, self.readings.time_us(slot + 1 + bool(gone)))
+
+    def _told(self, finding: Finding) -> Finding:
+        """With the time of the newest row that was used, and no word of a PMU that isn't there."""
+        evidence, text = finding.evidence, finding.text
+        if finding.kind == "dead" and self.screen.unpowered.any():
+            evidence = (
+                *evidence,
+                "Their meters fell silent together, and the others show that their load has gone",
             )
-            # A meter on one phase says nothing of its bus's others.
-            alike = finding.phases is None or set(finding.phases) <= set(cut.phases or "")
-            lost_buses = tuple(dict.fromkeys(cut.lost_buses * alike + finding.lost_buses))
-            fields = {"resolution": cut.resolution, "lost_buses": lost_buses, "evidence": evidence}
-            if incident.step is not None:  # the currents know more than where the voltage ends
-                return fields | {"candidates": _product(first, cut.candidates)}
-            return fields | {"candidates": cut.candidates, "stretch": cut.stretch}
-        change = Change(new - old, (len(before) + len(after)) / 4 + 0.5, 2)
-        verdict = scene.attribution.judge(baseline, change, old, scene.shapes(), ())
-        if not verdict.candidates or verdict.closing or len(incident.branches) > 1:
-            return {}
-        if not incident.branches:
-            better = verdict.nats >= 0 and (verdict.resolution == "line" or finding.resolution == "area")
-            return (
-                {"candidates": verdict.candidates, "resolution": verdict.resolution, "evidence": evidence}
-                if better
-                else {}
-            )
-        return {"candidates": _product(first, verdict.candidates), "evidence": evidence}
+        if finding.source and finding.source not in {channel.bus for channel in self._snapshots.channels}:
+            text = text.replace("The PMU at", "The meter at")
+        return replace(finding, time_us=max(finding.time_us, self._known_us), evidence=evidence, text=text)
 
     def _during(self, slot: int, spans: list[Span]) -> bool:
         slot_of = self.readings.slot
@@ -142,6 +160,35 @@ class Fusion:
         volts, untimed = Columns(samples.layout, baseline.channels)(samples.volts, samples.unlocked)
         levels = watcher.leveller(volts, untimed, np.zeros(len(baseline.channels), bool))
         return np.where(baseline.known, mean_level(levels), np.nan)
+
+
+def _cut_again(
+    scene: Scene, loss: Loss, first: tuple[Candidate, ...], old: Floats, new: Floats
+) -> dict[str, Any]:
+    dark, finding = new[MAGNITUDE] < np.log(LOST_PU), loss.finding
+    if not loss.dark or not dark.any():
+        return {}
+    was_live, live = (level[MAGNITUDE] > np.log(LOST_PU) for level in (old, new))
+    cut, _ = scene.attribution.cut(scene.normal, dark & was_live, live, ())
+    # A meter on one phase says nothing of its bus's others.
+    alike = finding.phases is None or set(finding.phases) <= set(cut.phases or "")
+    lost_buses = tuple(dict.fromkeys(cut.lost_buses * alike + finding.lost_buses))
+    fields = {"resolution": cut.resolution, "lost_buses": lost_buses}
+    if loss.step is not None:  # the currents know more than where the voltage ends
+        return fields | {"candidates": _product(first, cut.candidates)}
+    return fields | {"candidates": cut.candidates, "stretch": cut.stretch}
+
+
+def _judged_again(
+    scene: Scene, incident: Incident, first: tuple[Candidate, ...], old: Floats, change: Change
+) -> dict[str, Any]:
+    verdict = scene.attribution.judge(scene.normal, change, old, scene.shapes(), ())
+    if not verdict.candidates or verdict.closing or len(incident.branches) > 1:
+        return {}
+    if incident.branches:
+        return {"candidates": _product(first, verdict.candidates)}
+    better = verdict.nats >= 0 and (verdict.resolution == "line" or incident.finding.resolution == "area")
+    return {"candidates": verdict.candidates, "resolution": verdict.resolution} if better else {}
 
 
 def _product(first: tuple[Candidate, ...], second: tuple[Candidate, ...]) -> tuple[Candidate, ...]:

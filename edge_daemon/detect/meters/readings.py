@@ -1,13 +1,11 @@
 """Sorts meter reads that come late, twice or out of order into rows of one time each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from edge_daemon.detect.meters.habits import HABITS, KEPT
 from edge_daemon.detect.samples import US_PER_S, Channel, Floats, MeterRead
-
-MOST_ROWS, MOST_BYTES = 2048, 16_000_000
-LONGEST_WAIT_S = 12 * 3600.0
 
 
 class Readings:
@@ -28,8 +26,8 @@ class Readings:
         return self._origin_us + round(slot * self.period_s * US_PER_S)
 
     def row(self, slot: int) -> Floats:
-        row = self.rows[slot]
-        return np.pad(row, (0, len(self.columns) - len(row)), constant_values=np.nan)
+        row = self.rows.get(slot, np.empty(0))
+        return np.append(row, np.full(len(self.columns) - len(row), np.nan))
 
     def add(self, reads: list[MeterRead]) -> None:
         for read in reads:
@@ -41,22 +39,28 @@ class Readings:
         for read in reads:
             slot, column = round(self.slot(read.time_us)), self.columns[Channel(read.bus, read.phase)]
             if slot not in self.rows or column >= len(self.rows[slot]):
-                self.rows[slot] = self.row(slot) if slot in self.rows else np.full(len(self.columns), np.nan)
+                self.rows[slot] = self.row(slot)
             if np.isnan(self.rows[slot][column]):
                 self.rows[slot][column] = read.volts
-                self._lag[column] = max(self._lag[column], min(ahead - slot, LONGEST_WAIT_S / self.period_s))
+                self._lag[column] = max(self._lag[column], min(ahead - slot, HABITS.latest_s / self.period_s))
                 self._newest[column] = max(self._newest[column], slot)
 
-    def release(self, until_us: int | None, *, everything: bool = False) -> Iterator[int]:
-        """The slots, in order and once each, for which no more reads are expected; none after `until_us`."""
-        front, most = self._front(), min(MOST_ROWS, max(16, MOST_BYTES // (8 * len(self.columns))))
+    def release(
+        self, until_us: int | None, *, everything: bool = False, in_doubt: Callable[[int], bool] | None = None
+    ) -> Iterator[int]:
+        """The slots, in order and once each, for which no more reads are expected; none after `until_us`.
+
+        One that is `in_doubt` waits for the next as well.
+        """
+        front, most = self._front(), min(KEPT.rows, max(16, KEPT.row_bytes // (8 * len(self.columns))))
         if self._released is not None and front < self._released - most:
             self._released = None  # the meters' clock was wrong, and has been put right
         slots = sorted(self.rows)
         for position, slot in enumerate(slots):
             if self._released is not None and slot <= self._released:
                 continue
-            awaited = (self._newest < slot) & (front - slot <= self._lag + 1)
+            needed = slot + bool(in_doubt and in_doubt(slot))
+            awaited = (self._newest < needed) & (front - needed <= self._lag + 1)
             early = slot > front + 1 or (until_us is not None and self.time_us(slot) > until_us)
             if (awaited.any() or early) and not everything and len(slots) - position <= most:
                 break

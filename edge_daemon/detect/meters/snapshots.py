@@ -2,10 +2,8 @@
 
 import numpy as np
 
+from edge_daemon.detect.meters.habits import KEPT
 from edge_daemon.detect.samples import US_PER_S, Channel, Complexes, Samples
-
-BYTES = 6_000_000  # of each of the two rings
-SECONDS, MINUTES = 900, 1440
 
 
 class _Ring:
@@ -13,7 +11,7 @@ class _Ring:
 
     def __init__(self, span_us: int, most: int, channels: int) -> None:
         self.span_us = span_us
-        rows = min(most, max(8, BYTES // (8 * max(channels, 1))))
+        rows = min(most, max(8, KEPT.frame_bytes // (8 * max(channels, 1))))
         self.frames = np.full((rows, channels), np.nan, np.complex64)
         self.spans = np.full(rows, -1)  # which one each row holds
 
@@ -33,7 +31,7 @@ class Snapshots:
             self.channels = samples.layout.channels
             # Slower samples have a row each, so that the rings reach as far back as their rows allow.
             period_us = round(samples.layout.period_s) * US_PER_S
-            spans = (max(US_PER_S, period_us), SECONDS), (max(60 * US_PER_S, period_us), MINUTES)
+            spans = (max(US_PER_S, period_us), KEPT.seconds), (max(60 * US_PER_S, period_us), KEPT.minutes)
             self._rings = [_Ring(span_us, most, len(self.channels)) for span_us, most in spans]
         seconds = samples.time_us // US_PER_S
         for row in np.flatnonzero(np.diff(seconds, prepend=self._second)):

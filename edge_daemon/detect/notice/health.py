@@ -1,6 +1,8 @@
 """Notices a PMU that is missing, out of lock or frozen, and keeps a frozen one's frames out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +15,26 @@ PROBLEMS = (
     "has lost its clock, so only its magnitudes are used",
     "repeats one reading",
 )
-BAD_BEATS, GOOD_S = 2, 3.0
-# A live phasor never repeats, unless it is coarsely rounded; that shows within a few dozen frames.
-LIVELY_FRAMES, LIVELY_SHARE = 32, 0.9
+
+
+class Patience(NamedTuple):
+    bad_beats: int = 2  # before an alarm
+    good_s: float = 3.0  # before it clears
+    # A live phasor never repeats, unless it is coarsely rounded; that shows within a few dozen frames.
+    lively_frames: int = 32
+    lively_share: float = 0.9
+
+
+PATIENCE = Patience()
 
 
 class Health:
     def __init__(self, channels: Sequence[Channel], cadence: Cadence, label: str, timed: bool) -> None:
-        """Channels that aren't `timed` are meters: they have no clock to lose, and may well repeat."""
+        """Channels that aren't `timed` are meters: they are screened before they come here."""
         self.buses = tuple(dict.fromkeys(channel.bus for channel in channels))
         number = {bus: k for k, bus in enumerate(self.buses)}
         self._bus_of = np.array([number[channel.bus] for channel in channels])
-        self._label, self._timed, self._good_beats = label, timed, max(2, cadence.beats(GOOD_S))
+        self._label, self._timed, self._good_beats = label, timed, max(2, cadence.beats(PATIENCE.good_s))
         self.raised: dict[str, Finding] = {}
         self._last = np.full((1, len(channels)), np.nan, complex)
         self._counts = np.zeros((len(PROBLEMS), len(channels)), np.int64)  # in this beat
@@ -37,6 +47,8 @@ class Health:
 
     def screen(self, time_us: int, volts: Complexes, unlocked: Bools) -> Complexes:
         """`volts`, which begin at `time_us`, with frozen readings made holes."""
+        if not self._timed:
+            return volts
         if not self._frames:
             self._beat_us = time_us
         self._frames += len(volts)
@@ -51,17 +63,19 @@ class Health:
         return np.where(repeated & self._lively, np.nan, volts)
 
     def end_beat(self, now_us: int) -> list[Finding]:
+        if not self._timed:
+            return []
         frames, counts, self._frames = self._frames, self._counts, 0
-        if self._timed and not self._lively.all():
+        if not self._lively.all():
             self._changed += frames - counts[0] - counts[2]
             self._counted += frames
-            if self._counted >= LIVELY_FRAMES:
-                self._lively |= self._changed >= LIVELY_SHARE * self._counted
+            if self._counted >= PATIENCE.lively_frames:
+                self._lively |= self._changed >= PATIENCE.lively_share * self._counted
                 self._changed[:], self._counted = 0, 0
         if not self._troubled and not self.raised:
             self._streak[:] = 0
             return []
-        bad = (2 * counts > frames) & [[True], [self._timed], [True]]
+        bad = 2 * counts > frames
         bad[2] &= self._lively
         counts[:], self._troubled = 0, False
         # A bus has a problem when all its channels do: an unwired input is none.
@@ -73,12 +87,9 @@ class Health:
         self._began_us[troubled & (self._streak <= 0)] = self._beat_us
         self._streak = np.where(troubled, np.maximum(self._streak, 0) + 1, np.minimum(self._streak, 0) - 1)
         findings = []
-        device = "PMU" if self._timed else "meter"
-        for number in np.flatnonzero(self._streak >= BAD_BEATS):
-            bus, text = (
-                self.buses[number],
-                f"The {device} at bus {self.buses[number]} {PROBLEMS[problems[number].argmax()]}",
-            )
+        for number in np.flatnonzero(self._streak >= PATIENCE.bad_beats):
+            bus = self.buses[number]
+            text = f"The PMU at bus {bus} {PROBLEMS[problems[number].argmax()]}"
             known = self.raised.get(bus)
             if not known or known.text != text:
                 onset_us = known.onset_us if known else int(self._began_us[number])
@@ -88,16 +99,6 @@ class Health:
                 findings.append(self.raised[bus])
         for number in np.flatnonzero(self._streak <= -self._good_beats):
             if known := self.raised.pop(self.buses[number], None):
-                text = f"The {device} at bus {known.source} is back"
-                findings.append(
-                    Finding(
-                        "input",
-                        known.key,
-                        now_us,
-                        known.onset_us,
-                        text,
-                        source=known.source,
-                        reason="restored",
-                    )
-                )
+                text = f"The PMU at bus {known.source} is back"
+                findings.append(replace(known, time_us=now_us, text=text, reason="restored"))
         return findings

@@ -13,12 +13,7 @@ from edge_daemon.detect.explain.faults import LINE_ERRORS, PATTERN_ERROR, WRONG_
 from edge_daemon.detect.explain.openings import LATERAL_ERROR
 from edge_daemon.detect.grid.loading import LOAD_ERROR
 from edge_daemon.detect.samples import Bools, Floats, Ints
-from edge_daemon.detect.survey.ground import Ground, Watch
-
-# The loss on one phase that stands out at times, and that which nearly always does, in a section of this
-# load. Customers switch independently, so both grow as the square root of the load.
-FAINT_KW, CLEAR_KW, IN_SECTION_KW = 3.0, 6.0, 4000.0
-LIGHT_LOAD = 0.5  # of the recorded load, which is usually the peak: a promise must hold at night too
+from edge_daemon.detect.survey.ground import LOADS, Ground, Watch
 
 
 class Seeing(NamedTuple):
@@ -54,14 +49,14 @@ class Devices:
     def seeing(self, watch: Watch) -> Seeing:
         ground, buses = self._ground, self.buses
         behind, scale = watch.behind[buses], self._scale(watch)
-        needs_kw = np.where(behind, CLEAR_KW * scale / LIGHT_LOAD**0.5, np.inf)
+        needs_kw = np.where(behind, LOADS.clear_kw * scale / LOADS.light**0.5, np.inf)
         # A recloser drops all phases alike, and so does a plant that the fault's sag has tripped.
         ganged = ground.recloser[buses] & (ground.tree.carries[buses].sum(axis=1) > 1)
         ganged &= watch.section[buses] != buses  # but no plant takes a current to nothing
         needs_kw = np.maximum(needs_kw, ganged * max(BESIDES["plants"][1]) * ground.records.kva)
         dark = (watch.darkens[buses] > 0).any(axis=1)
         sure = dark | ((self.phase_kw >= needs_kw) & ground.records.known)
-        faint = (self.phase_kw > FAINT_KW * scale) | (not ground.records.known)
+        faint = (self.phase_kw > LOADS.faint_kw * scale) | (not ground.records.known)
         return Seeing(sure, sure | (behind & faint), needs_kw)
 
     def shares(self, watch: Watch, rows: Ints) -> Floats:
@@ -77,7 +72,7 @@ class Devices:
         zones = self._ohm_variance[rows, None] + self._ohm_variance
         nats += _fit(self._ohm[rows, None] - self._ohm, depth_variance + zones)
         if ground.records.known:
-            noise = (FAINT_KW * self._scale(watch) / 2) ** 2
+            noise = (LOADS.faint_kw * self._scale(watch) / 2) ** 2
             nats += _fit(self.phase_kw[rows, None] - self.phase_kw, self._kw_variance + noise)
         phases = np.maximum(self._carries[rows] @ self._carries.T, WRONG_PHASE)
         # With no current, the fault is not placed, and only the dark PMUs tell.
@@ -87,7 +82,7 @@ class Devices:
         return shares
 
     def _scale(self, watch: Watch) -> Floats:
-        return np.sqrt(watch.section_kw[self.buses] / IN_SECTION_KW)
+        return np.sqrt(watch.section_kw[self.buses] / LOADS.usual_kw)
 
 
 def _fit(apart: Floats, variance: Floats) -> Floats:

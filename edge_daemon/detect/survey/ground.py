@@ -15,7 +15,20 @@ from edge_daemon.detect.grid.network import Network
 from edge_daemon.detect.grid.tree import Tree
 from edge_daemon.detect.samples import Bools, Channel, CurrentChannel, Floats, Ints
 
-USUAL_KW = 4000.0  # a distribution feeder's load, for a file that records none
+
+class Loads(NamedTuple):
+    """Customers switch independently, so a loss that stands out grows as the root of its section's load."""
+
+    usual_kw: float = 4000.0  # of a distribution feeder, for a file that records none
+    faint_kw: float = 3.0  # the loss on one phase that stands out at times, in a section of that load
+    clear_kw: float = 6.0  # and nearly always
+    light: float = 0.5  # of the recorded load, which is usually the peak: a promise must hold at night too
+    # With no PMU beyond it, a break must drop this many of the largest one-phase customers, who switch
+    # a hundred thousand times as often as wires break.
+    customers: float = 4.0
+
+
+LOADS = Loads()
 
 
 class Ground:
@@ -31,7 +44,7 @@ class Ground:
         circuit = Circuit(network, tree, [Channel(reference, phase)], np.ones(1), [current])
         openings, records = Openings(circuit), Records(circuit, feeder.shunts, 0.0)
         if not records.known:
-            records = Records(circuit, feeder.shunts, USUAL_KW / len(self.phases))
+            records = Records(circuit, feeder.shunts, LOADS.usual_kw / len(self.phases))
         self.records, self.recloser = records, openings.recloser
         self.kw: Floats = records.loads.real.clip(0)  # (buses, phases)
         self.kw_beyond: Floats = tree.beyond(self.kw).clip(0)

@@ -5,19 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.coverage import NAMING_SHARE, WORTH
+from edge_daemon.detect.coverage import ASSUMED, EFFORT, WORTH
 from edge_daemon.detect.explain.whereabouts import PLACE_M
 from edge_daemon.detect.samples import Bools, Floats, Ints
 from edge_daemon.detect.survey.ground import Sites, Watch
 from edge_daemon.detect.survey.prospects import Current, Survey
 from edge_daemon.detect.survey.wires import breaks
 
-# A site's worth is 1 if every outage is seen and named.
-BREAKS_SHARE = 0.3  # of that worth: breaks are rarer than blown fuses, but more dangerous
-LEAST_GAIN = 1e-3  # a PMU that adds less is not advised
-CURRENTS_GAIN = 5e-3  # nor a set of current transformers, which takes an outage to fit
-MOST_TRIED = 16  # of each kind of site
-MOST_WEIGHED = 150  # devices whose naming is worked out at each site; of more, a sample
+
+class Value(NamedTuple):
+    """A site's worth is 1 if every outage is seen and named."""
+
+    breaks: float = 0.3  # of that worth: they are rarer than blown fuses, but more dangerous
+    pmu: float = 1e-3  # one that adds less is not advised
+    currents: float = 5e-3  # nor a set of current transformers, which takes an outage to fit
+
+
+VALUE = Value()
 
 
 class Step(NamedTuple):
@@ -33,11 +37,13 @@ class Planner:
         self._survey, self._meters = survey, meters
         self.pmus, self.currents = list(pmus), list(currents)  # with the steps so far
         self._ground, self._tree = ground, tree = survey.ground, survey.ground.tree
-        self._has_loops = any(outlook.looped for outlook in survey.coverage.outlooks(pmus, meters))
+        outlooks = survey.coverage.outlooks((), meters)
+        self._has_loops = any(outlook.looped for outlook in outlooks)
         count = len(survey.devices.buses)
-        self._rows = np.arange(0, count, count // MOST_WEIGHED + 1)
-        metered = ground.marks(survey.sites(meters, ()).pmus)
-        self._floor: Floats = np.where(tree.beyond(metered.astype(np.int64)) > 0, WORTH["by_meter"], 0.0)
+        self._rows = np.arange(0, count, count // EFFORT.devices + 1)
+        self._floor: Floats = np.zeros(len(tree))  # what the meters alone are worth
+        for outlook in (outlook for outlook in outlooks if not outlook.looped):
+            self._floor[ground.far_end[outlook.line.id]] = WORTH[outlook.sight]
         # A transformer with hardly any line beyond it is a customer's, and no place for a PMU.
         service = ground.is_transformer & (tree.beyond(ground.metres) < PLACE_M)
         self._trunk: Bools = tree.carries.all(axis=1) & ~ground.supply & (tree.nearest(service) == 0)
@@ -68,7 +74,7 @@ class Planner:
         ways = self._best(self._division(Watch(self._ground, sites)) * spare[tree.parent])
         gains = {way: self._worth(sites.metering(way)) for way in ways.tolist()}
         best = max(gains, key=gains.__getitem__, default=0)
-        if not best or gains[best] - self._worth(sites) < CURRENTS_GAIN:
+        if not best or gains[best] - self._worth(sites) < VALUE.currents:
             return None
         return Step(tree.buses[tree.parent[best]], (tree.buses[best],), True)
 
@@ -79,7 +85,7 @@ class Planner:
             if (bus, 0) not in worths:
                 worths[bus, 0] = self._worth(sites.adding(bus))
             if way:
-                worths[bus, way] = self._worth(sites.adding(bus).metering(way)) - CURRENTS_GAIN
+                worths[bus, way] = self._worth(sites.adding(bus).metering(way)) - VALUE.currents
         finalists = sorted(worths, key=worths.__getitem__, reverse=True)[:1]
         now = self._worth(sites)
         if self._has_loops:  # which are slow to weigh, so only the best site for them is
@@ -89,7 +95,7 @@ class Planner:
             now += self._loops_worth(self.pmus)
             for bus, way in dict.fromkeys(finalists):
                 worths[bus, way] += self._loops_worth([*self.pmus, tree.buses[bus]])
-        if not finalists or worths[best := max(finalists, key=worths.__getitem__)] - now < LEAST_GAIN:
+        if not finalists or worths[best := max(finalists, key=worths.__getitem__)] - now < VALUE.pmu:
             return None
         return Step(tree.buses[best[0]], (tree.buses[best[1]],) * bool(best[1]), False)
 
@@ -114,12 +120,12 @@ class Planner:
 
     def _best(self, merit: Floats, *, apart: bool = False) -> Ints:
         """The buses of most merit. With `apart`, neighbours of a better one go last."""
-        buses = np.sort(np.argsort(-merit, kind="stable")[: MOST_TRIED**2])
+        buses = np.sort(np.argsort(-merit, kind="stable")[: EFFORT.of_each_kind**2])
         buses = buses[merit[buses] > 1e-6]
-        if not apart or len(buses) <= MOST_TRIED:
-            return buses[np.argsort(-merit[buses], kind="stable")[:MOST_TRIED]]
+        if not apart or len(buses) <= EFFORT.of_each_kind:
+            return buses[np.argsort(-merit[buses], kind="stable")[: EFFORT.of_each_kind]]
         near, left, chosen = self._tree.distances(buses) < PLACE_M, merit[buses].copy(), []
-        for _ in range(MOST_TRIED):
+        for _ in range(EFFORT.of_each_kind):
             chosen.append(best := int(left.argmax()))
             left[near[best]] *= 1e-3
             left[best] = -1
@@ -134,15 +140,15 @@ class Planner:
         seen = np.maximum(seen, self._floor[devices.buses])[rows]
         named = devices.shares(watch, rows)[np.arange(len(rows)), rows]
         weight = devices.exposure[rows] * devices.exposure.sum() / (devices.exposure[rows].sum() or 1.0)
-        faults = weight @ (seen * (1 - NAMING_SHARE + NAMING_SHARE * named))
+        faults = weight @ (seen * (1 - ASSUMED.naming_share + ASSUMED.naming_share * named))
 
         broken, patrol_m = breaks(ground, watch)
         # Halving a stretch is worth the same however long it is, until a crew can see all of it.
         vague = np.log1p(patrol_m / PLACE_M) / np.log(2 + ground.metres.sum() / PLACE_M)
-        found = broken * (1 - NAMING_SHARE * vague)
-        found = np.maximum(found, (1 - NAMING_SHARE) * self._floor[:, None]) * tree.carries
+        found = broken * (1 - ASSUMED.naming_share * vague)
+        found = np.maximum(found, (1 - ASSUMED.naming_share) * self._floor[:, None]) * tree.carries
         wires = ground.exposure @ (found.sum(axis=1) / np.maximum(tree.carries.sum(axis=1), 1))
-        return float((1 - BREAKS_SHARE) * faults + BREAKS_SHARE * wires)
+        return float((1 - VALUE.breaks) * faults + VALUE.breaks * wires)
 
     def _loops_worth(self, pmus: Sequence[str]) -> float:
         outlooks = self._survey.coverage.outlooks(pmus, self._meters)

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.coverage import WORTH, Coverage, Outlook, Sight
+from edge_daemon.detect.coverage import EFFORT, WORTH, Coverage, Outlook, Sight
+from edge_daemon.detect.explain.whereabouts import SURE
 from edge_daemon.detect.feeder import Branch, Device, Feeder
-from edge_daemon.detect.samples import Bools, Floats
+from edge_daemon.detect.samples import Floats
 from edge_daemon.detect.settings import Settings
 from edge_daemon.detect.survey.devices import Devices
 from edge_daemon.detect.survey.ground import Ground, Sites, Watch
-from edge_daemon.detect.survey.wires import breaks
+from edge_daemon.detect.survey.wires import Breaks, breaks
 
 NAMED_SHARE = 2 / 3  # of the score: twice that of all its rivals together
-RIVAL_SHARE = 0.05  # with less, a device would seldom be listed
-BATCH = 100  # devices weighed at once, which bounds the memory
 
 
 class Current(NamedTuple):
@@ -111,23 +110,8 @@ class Survey:
         watch = Watch(ground, self.sites(pmus, currents))
         outlooks = {outlook.line.id: outlook for outlook in self.coverage.outlooks(pmus, meters)}
         devices = self._radial_devices(watch, outlooks)
-        seen, patrol_m = breaks(ground, watch)
-        whole: Bools = (seen == tree.carries).all(axis=1)
-        lines = []
-        for name, outlook in outlooks.items():
-            bus, metres = ground.far_end[name], ground.metres_of[name]
-            if outlook.looped or ground.supply[bus]:
-                lines.append(LineProspect(outlook, outlook.sight, None, outlook.sight, None, metres))
-                continue
-            above = ground.line(ground.device_of[bus])
-            after = devices[above.id].sight if above.id in devices else outlooks[above.id].sight
-            if not (above.device or watch.behind[bus]):
-                after = outlook.sight  # a fuse that the file lacks may blow first, and darken no PMU
-            broken: Sight = "at_once" if whole[bus] else outlook.sight
-            if broken == "at_once" and ground.is_line[bus] and tree.radial[bus] and not whole[bus]:
-                broken = "doubtful"  # the PMUs beyond it lack one of its phases
-            patrol = float(patrol_m[bus].max()) if whole[bus] else None
-            lines.append(LineProspect(outlook, after, above, broken, patrol, metres))
+        broken = breaks(ground, watch)
+        lines = [self._line(outlook, watch, broken, devices, outlooks) for outlook in outlooks.values()]
         for name, outlook in outlooks.items():
             if outlook.line.device and name not in devices and not ground.supply[ground.far_end[name]]:
                 rivals = tuple(outlooks[other].line for other in sorted(outlook.alike - {name}))
@@ -139,21 +123,41 @@ class Survey:
         share = float(kw[list(covered)].sum() / kw.sum()) if ground.records.known and kw.any() else None
         return Prospects(lines, [devices[name] for name in outlooks if name in devices], share)
 
+    def _line(
+        self,
+        outlook: Outlook,
+        watch: Watch,
+        broken: Breaks,
+        devices: dict[str, DeviceProspect],
+        outlooks: dict[str, Outlook],
+    ) -> LineProspect:
+        ground, tree = self.ground, self.ground.tree
+        bus, metres = ground.far_end[outlook.line.id], ground.metres_of[outlook.line.id]
+        if outlook.looped or ground.supply[bus]:
+            return LineProspect(outlook, outlook.sight, None, outlook.sight, None, metres)
+        above = ground.line(ground.device_of[bus])
+        after = (devices.get(above.id) or outlooks[above.id]).sight
+        if not (above.device or watch.behind[bus]):
+            after = outlook.sight  # a fuse that the file lacks may blow first, and darken no PMU
+        if (broken.seen[bus] == tree.carries[bus]).all():
+            return LineProspect(outlook, after, above, "at_once", float(broken.patrol_m[bus].max()), metres)
+        # The PMUs beyond it may lack one of its phases.
+        partly = outlook.sight == "at_once" and ground.is_line[bus] and tree.radial[bus]
+        return LineProspect(outlook, after, above, "doubtful" if partly else outlook.sight, None, metres)
+
     def _radial_devices(self, watch: Watch, outlooks: dict[str, Outlook]) -> dict[str, DeviceProspect]:
         ground, buses, found = self.ground, self.devices.buses, {}
         seeing, known = self.devices.seeing(watch), ground.records.known
-        batches = np.array_split(np.arange(len(buses)), len(buses) // BATCH + 1)
+        batches = np.array_split(np.arange(len(buses)), len(buses) // EFFORT.devices + 1)
         for k, shares in enumerate(row for rows in batches for row in self.devices.shares(watch, rows)):
             bus, line = buses[k], ground.line(buses[k])
             sight: Sight = "at_once" if seeing.sure[k] else "doubtful" if seeing.possible[k] else "unseen"
-            if sight != "at_once" and outlooks[line.id].sight == "by_meter":
-                sight = "by_meter"
-            rivals: tuple[Branch, ...] = ()
-            if seeing.possible[k] and shares[k] < NAMED_SHARE:
-                others = np.argsort(-shares, kind="stable")
-                others = others[others != k]
-                count = max(1, int((shares[others] >= RIVAL_SHARE).sum()))
-                rivals = tuple(ground.line(other) for other in buses[others[:count]])
+            # One meter's gasp is enough after a fault that the currents saw, if the gasp arrives.
+            if (metered := outlooks[line.id].sight) == "by_meter" or (
+                metered == "doubtful" and watch.behind[bus]
+            ):
+                sight = max(sight, metered, key=WORTH.__getitem__)
+            rivals = self._rivals(k, shares) if seeing.possible[k] else ()
             too_small = known and watch.behind[bus] and not seeing.sure[k]
             found[line.id] = DeviceProspect(
                 line,
@@ -164,3 +168,9 @@ class Survey:
                 float(seeing.needs_kw[k]) if too_small else None,
             )
         return found
+
+    def _rivals(self, own: int, shares: Floats) -> tuple[Branch, ...]:
+        others = np.argsort(-shares, kind="stable")
+        others = others[others != own]
+        count = max(1, int((shares[others] >= 1 - SURE).sum())) * int(shares[own] < NAMED_SHARE)
+        return tuple(self.ground.line(other) for other in self.devices.buses[others[:count]])

@@ -1,19 +1,16 @@
 """Whether a conductor that breaks with no fault would be seen, and how much line there would be to patrol."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from edge_daemon.detect.explain.causes import MODEL_ERROR
 from edge_daemon.detect.explain.openings import LATERAL_ERROR
+from edge_daemon.detect.explain.whereabouts import SURE
 from edge_daemon.detect.grid.loading import LOAD_ERROR, UNRECORDED
 from edge_daemon.detect.samples import Bools, Floats
-from edge_daemon.detect.survey.ground import Ground, Watch
-
-# With no PMU beyond it, a break must drop this many of the largest one-phase customers, who switch
-# a hundred thousand times as often as wires break.
-CUSTOMERS = 4.0
-SPREADS = 2.0  # standard deviations of the lost load, which hold the break 19 times in 20
+from edge_daemon.detect.survey.ground import LOADS, Ground, Watch
 
 
 class Breaks(NamedTuple):
@@ -25,7 +22,7 @@ class Breaks(NamedTuple):
 
 def least_kw(ground: Ground) -> float:
     """That a break must drop, to be seen by the currents alone."""
-    return CUSTOMERS * ground.records.one_phase_kva
+    return LOADS.customers * ground.records.one_phase_kva
 
 
 def breaks(ground: Ground, watch: Watch) -> Breaks:
@@ -33,7 +30,7 @@ def breaks(ground: Ground, watch: Watch) -> Breaks:
     weighed = watch.behind[:, None] & ground.records.known
     wires = tree.carries & (tree.radial & ground.is_line)[:, None]
     seen = wires & ((watch.darkens > 0) | (weighed & (kw > least_kw(ground))))
-    patrol_m, reach = np.zeros(kw.shape), SPREADS * _spread_kw(ground, watch)
+    patrol_m, reach = np.zeros(kw.shape), NormalDist().inv_cdf((1 + SURE) / 2) * _spread_kw(ground, watch)
     for phase in range(kw.shape[1]):
         lines = np.flatnonzero(wires[:, phase])
         # Lines that the PMUs can't tell apart share one part of a scale, in order of their load.

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from edge_daemon.detect.samples import Census, MeterEvent
+from edge_daemon.detect.settings import MAX_METERS as MAX_METERS
 from edge_daemon.inputs.metering.meter_columns import ALIASES
 from edge_daemon.inputs.spreadsheet import plain_text
 from protocols.errors import InputError
@@ -16,7 +17,6 @@ from protocols.meters.phases import read_phase
 from protocols.tables import Column, read_table
 
 MAX_TABLE_BYTES = 20_000_000
-MAX_METERS = 100_000
 MAX_NAME_CHARS = 100
 MAX_UNKNOWN = 20  # meters that the table lacks, whose names are kept
 DEFAULT_PHASE = "A"

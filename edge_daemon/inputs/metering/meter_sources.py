@@ -128,8 +128,12 @@ class AmiSource(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
 
     def named_buses(self) -> list[str]:
         """Those of the table of meters, if it can be read."""
+        return list(dict.fromkeys(self.meter_buses()))
+
+    def meter_buses(self) -> list[str]:
+        """Likewise, once for each meter."""
         try:
-            return list(dict.fromkeys(bus for bus, _ in (self.load_places().table or {}).values()))
+            return [bus for bus, _ in (self.load_places().table or {}).values()]
         except InputError:
             return []
 

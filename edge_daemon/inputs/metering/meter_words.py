@@ -19,7 +19,8 @@ _STATUSES: tuple[tuple[Status, str], ...] = (
     ("good", r"^(no|not|non) ?(outage|errors?|faults?|alarms?|estimated|missing|flags?)$"),
     (
         "power_on",
-        rf"(?<!not )restor(?!.*(fail|pend))|{_SUPPLY} ?(on|up|back|returned|return)\b|first ?breath|(outage|fail\w*|down) (end|clear|over)"
+        rf"(?<!not )restor(?!.*(fail|pend))|{_SUPPLY} ?(on|up|back|returned|return)\b"
+        r"|first ?breath|(outage|fail\w*|down) (end|clear|over)"
         r"|end of (outage|power)|^(on|up|3 26 0 216)$",
     ),
     (

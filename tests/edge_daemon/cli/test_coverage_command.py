@@ -50,10 +50,18 @@ def test_a_configuration_gives_the_feeder_and_the_sites_and_flags_add_to_them(fo
     (folder / "site.toml").write_text(CONFIG + 'buses = { ONE = "s", TWO = "b", SPARE = "" }\n')
     found = json.loads(coverage("--config", "site.toml", "--pmu", "c", "--json", "--suggest", "1").stdout)
     assert (found["reference"], found["pmus"], found["meters"]) == ("s", ["s", "b", "c"], ["d"])
-    assert found["totals"] == {"at_once": 3, "by_meter": 1, "doubtful": 0, "unseen": 1, "named": 4}
-    released = {"line": "a-d", "from": "a", "to": "d", "looped": False, "sight": "by_meter"}
+    assert found["totals"] == {"at_once": 3, "by_meter": 0, "doubtful": 1, "unseen": 1, "named": 4}
+    released = {"line": "a-d", "from": "a", "to": "d", "looped": False, "sight": "doubtful"}
     assert found["lines"][3].items() >= released.items()
     assert [step["bus"] for step in found["next_pmus"]] == ["e"]
+
+
+def test_each_meter_of_a_head_ends_table_counts(folder):
+    (folder / "meters.csv").write_text("meter,bus\n1,d\n2,d\n3,e\n")
+    (folder / "site.toml").write_text(CONFIG + 'bus = "s"\n[ami]\nmqtt = true\nmeters = "meters.csv"\n')
+    text = coverage("--config", "site.toml").stdout
+    assert "2  seen at a meter's next reads" in text
+    assert "too few meters beyond them, or too little load:\n  d-e\n" in text
 
 
 def test_a_source_that_names_no_bus_is_not_passed_over(folder):

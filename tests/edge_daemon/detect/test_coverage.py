@@ -26,10 +26,24 @@ def test_a_radial_line_is_seen_by_whatever_lies_beyond_it():
         "s-a": "at_once",
         "a-b": "at_once",
         "b-c": "at_once",
-        "a-d": "by_meter",
+        "a-d": "doubtful",
         "d-e": "unseen",
     }
     assert look_alikes(list(seen.values())) == [["a-b", "b-c"]]
+
+
+@pytest.mark.parametrize(
+    ("meters", "sights"),
+    [
+        ("e", ["doubtful", "doubtful"]),
+        ("ee", ["doubtful", "doubtful"]),
+        ("de", ["by_meter", "doubtful"]),
+        ("eee", ["by_meter", "by_meter"]),
+    ],
+)
+def test_a_meter_that_loses_its_supply_needs_others_to_bear_it_out(meters, sights):
+    seen = foresee(feeder("s-a", "a-d", "d-e"), ["s"], list(meters))
+    assert [seen["a-d"].sight, seen["d-e"].sight] == sights
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
@@ -123,8 +137,8 @@ def test_the_suggested_pmu_brings_more_alarms_than_one_beside_another():
     assert alarms(Coverage(lines, "1").next_pmu(pmus)) > max(alarms(), alarms("32"))
 
 
-def test_a_meter_beyond_a_line_does_raise_its_alarm():
-    pmus, meters = ["1", "18"], ["22", "25"]
+def test_meters_beyond_a_line_do_raise_its_alarm():
+    pmus, meters = ["1", "18"], ["22", "24", "25"]
     outlook = foresee(feeder_of("baran33", ()), pmus, meters)["L23"]
     instruments = {"pmus": Pmus(pmus), "meters": Meters(meters, period_s=1), "rate_hz": 10}
     (verdict,) = run_scenario(

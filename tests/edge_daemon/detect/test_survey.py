@@ -54,8 +54,9 @@ def test_a_current_nearer_to_a_small_lateral_brings_it_into_sight():
     assert foresee(feeder, "0 8", [*HEAD, Current("8", "9")])[1]["small"].sight == "at_once"
 
 
-def test_a_meter_sees_a_lateral_that_is_too_small_for_the_currents():
-    assert foresee(trunk(("tiny", 8, "A", 100, 2)), meters=["tiny"])[1]["tiny"].sight == "by_meter"
+@pytest.mark.parametrize(("count", "sight"), [(0, "unseen"), (1, "doubtful"), (3, "by_meter")])
+def test_meters_see_a_lateral_that_is_too_small_for_the_currents(count, sight):
+    assert foresee(trunk(("tiny", 8, "A", 100, 2)), meters=["tiny"] * count)[1]["tiny"].sight == sight
 
 
 def test_a_current_shows_nothing_of_what_lies_above_it():

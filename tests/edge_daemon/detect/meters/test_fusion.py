@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from edge_daemon.detect.meters.readings import MOST_ROWS
+from edge_daemon.detect.meters.habits import KEPT
 from edge_daemon.detect.samples import US_PER_S, MeterRead
 from edge_daemon.detect.settings import Settings
 from edge_daemon.pipeline import Pipeline
@@ -101,11 +101,11 @@ def test_an_island_is_named_by_its_own_line_and_not_by_one_that_its_plant_now_fe
 def test_memory_is_bounded_when_one_meter_never_catches_up():
     pipeline, rng, sizes = Pipeline("test", Settings()), random.Random(0), []
     pipeline.expect_pmus = False
-    for k in range(2 * MOST_ROWS + 200):
+    for k in range(2 * KEPT.rows + 200):
         times = {"1": k, "2": k, "3": k, "late": k // 4}
         pipeline.feed_meters(
             [MeterRead(t * 60 * US_PER_S, bus, "A", rng.gauss(240, 0.1)) for bus, t in times.items()]
         )
-        if k in (MOST_ROWS + 100, 2 * MOST_ROWS + 100):
+        if k in (KEPT.rows + 100, 2 * KEPT.rows + 100):
             sizes.append(len(pickle.dumps(pipeline)))
     assert sizes[1] < 1.02 * sizes[0]
