@@ -217,6 +217,13 @@ class PmuFreeze(_Event, frozen=True):
     for_s: Positive | None = None
 
 
+class MeterDropout(_Event, frozen=True):
+    """Nothing is heard from these buses' meters, as when their collector fails."""
+
+    buses: tuple[str, ...]
+    for_s: Positive | None = None
+
+
 class Everyday(_Event, frozen=True):
     """Harmless events at random from `at_s` on, none within `spare_s` of a line's opening or closing."""
 
@@ -247,5 +254,6 @@ Happening = (
     | CtFailure
     | SolarTrip
     | PmuTrouble
+    | MeterDropout
 )
 ScenarioEvent = Happening | Everyday

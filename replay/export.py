@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from edge_daemon.inputs.spreadsheet import spreadsheet_text
 from protocols.c37118.frames import Request
 from protocols.errors import InputError
 from replay import phasor_csv
+from replay.head_end import EVENTS, METER_TABLE, write_events
 from replay.pmu_device import PmuDevice
 from replay.pmu_server import make_devices, pmu_table
 from replay.simulation import Simulation
@@ -38,6 +40,7 @@ def export(
     )
     as_csv = as_csv and RECORDING in names
     names += [TRUTH] + [TABLE] * as_csv + [CONFIG] * bool(simulation.layout.currents)
+    names += [EVENTS, METER_TABLE] * bool(simulation.head_end)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as unfinished:
@@ -45,6 +48,9 @@ def export(
                 (folder / name).touch(exist_ok=False)
                 unfinished.callback((folder / name).unlink)
             write_feeder(simulation.feeder, folder / FEEDER)
+            if simulation.head_end:
+                write_events(simulation.head_end.events, folder / EVENTS)
+                simulation.head_end.write_table(folder / METER_TABLE)
             truth = truth_table(simulation.truth, simulation.faults)
             (folder / TRUTH).write_text(json.dumps(truth, indent=1) + "\n", "utf-8")
             _write(simulation, folder, staging, on_progress, as_csv)
@@ -85,7 +91,7 @@ def _write(
                 recording.writelines(frames)
             if as_csv:
                 table.writerows(phasor_csv.rows(samples))
-            for read in reads:
+            for read in (read for read in reads if not math.isnan(read.volts)):
                 meters.writerow([stamp(read.time_us), spreadsheet_text(read.bus), read.phase, read.volts])
             on_progress(
                 (samples.time_us[-1] - simulation.start_us) / US_PER_S / simulation.scenario.duration_s

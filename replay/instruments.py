@@ -1,7 +1,7 @@
 """What PMUs and meters make of the true voltages and currents."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -22,6 +22,8 @@ IDLE_AMPS = 20.0  # under a P or M filter, a smaller current is as noisy as one 
 HOLDOVER_RAD_PER_S = 2e-3  # a crystal that is 5 parts in a million out
 SERVICE_VOLTS = 240.0  # what a meter reads at 1 p.u.
 METER_NOISE_PU = 1e-4
+METER_DIES_PU = 0.5  # below which its power supply stops
+GLITCHES = (0.0, 6553.5, 999.9)  # nothing, a 16-bit register's full scale, and a sentinel
 
 
 class PmuBank:
@@ -121,7 +123,7 @@ class PmuBank:
 
 
 class MeterBank:
-    """Each meter reads on the first frame of each of its periods."""
+    """Each meter reads on the first frame of each of its periods. A read that it fails to give is NaN."""
 
     def __init__(
         self,
@@ -130,7 +132,10 @@ class MeterBank:
         circuit: Circuit,
         perfect: bool,
         rng: np.random.Generator,
+        away: Callable[[str, int], bool] | None = None,
     ) -> None:
+        """`away` says whether a bus's meter is out of reach at a time."""
+        self._away, self._held = away, np.full(len(channels), np.nan)
         self._meters, self._channels, self._perfect, self._rng = meters, channels, perfect, rng
         self._nodes = [circuit.nodes[channel] for channel in channels]
         self._gain = 1 + rng.uniform(-meters.bias, meters.bias, len(channels))
@@ -145,8 +150,20 @@ class MeterBank:
             volts *= self._gain + METER_NOISE_PU * self._rng.standard_normal(volts.shape)
             if step := self._meters.resolution_volts:
                 volts = np.round(np.round(volts / step) * step, 9)
+        for at_us, row in zip(time_us[due].tolist(), volts, strict=True):
+            self._misbehave(at_us, row)
         return [
             MeterRead(at_us, bus, phase, value)
             for at_us, row in zip(time_us[due].tolist(), volts.tolist(), strict=True)
             for (bus, phase), value in zip(self._channels, row, strict=True)
         ]
+
+    def _misbehave(self, time_us: int, volts: Floats) -> None:
+        if (unpowered := self._meters.unpowered) != "zero":
+            volts[:] = np.where(volts > METER_DIES_PU * SERVICE_VOLTS, volts, self._held)
+            self._held = volts.copy() if unpowered == "frozen" else self._held
+        if self._meters.glitches:
+            wrong = (self._rng.random(len(volts)) < self._meters.glitches) & ~np.isnan(volts)
+            volts[wrong] = self._rng.choice(GLITCHES, int(wrong.sum()))
+        if self._away:
+            volts[[self._away(channel.bus, time_us) for channel in self._channels]] = np.nan

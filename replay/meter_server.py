@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import os
 import selectors
 import socket
@@ -50,6 +51,7 @@ class ServedMeter:
     sunspec_base: int = SUNSPEC_BASES[0]
     sunspec_model: int | None = None  # None is the profile's first
     requests: int = 0
+    off: bool = False  # silent, since its reads have stopped
 
     def registers(self) -> tuple[int, int, list[int]]:
         """The function that reads the meter, its first address, and its registers from there."""
@@ -115,7 +117,11 @@ class MeterServer:
     def update(self, reads: Iterable[MeterRead]) -> None:
         for read in reads:
             if meter := self.meters.get(read.bus):
-                meter.volts[read.phase] = read.volts
+                if math.isnan(read.volts):  # with its last phase, the meter stops answering
+                    meter.volts.pop(read.phase, None)
+                    meter.off = not meter.volts
+                else:
+                    meter.volts[read.phase], meter.off = read.volts, False
 
     def tables(self, period_s: float) -> list[dict[str, Any]]:
         """The `[[meter]]` tables of a daemon that reads this server."""
@@ -206,7 +212,7 @@ class MeterServer:
             pending = pending[used:]
             if not request or not (meter := self._units.get(unit)):
                 continue
-            if not meter.silent and len(self._replies) < MAX_DELAYED:
+            if not (meter.silent or meter.off) and len(self._replies) < MAX_DELAYED:
                 reply = self._framer.encode(meter.answer(request), unit, transaction)
                 reply = reply[:-1] + bytes([reply[-1] ^ 0xFF * meter.corrupt])
                 heapq.heappush(self._replies, (time.monotonic() + meter.late_s, fd, reply))

@@ -74,6 +74,18 @@ class Meters(Struct, frozen=True, forbid_unknown_fields=True):
     period_s: Positive = 60.0
     bias: Share = 0.003
     resolution_volts: NonNegative = 0.1
+    unpowered: Literal["zero", "silent", "frozen"] = "zero"  # what one gives while its bus is dead
+    glitches: Share = 0.0  # of the reads, those that are zero, full scale or a sentinel
+
+
+class Gasps(Struct, frozen=True, forbid_unknown_fields=True):
+    """Customers' meters, which report only the loss and the return of their supply."""
+
+    kw_each: Positive = 5.0  # of the load, for each meter
+    heard: Share = 0.7
+    late_s: tuple[NonNegative, NonNegative] = (2.0, 20.0)
+    misplaced: Share = 0.03  # recorded at another meter's bus
+    pulls_per_hour: NonNegative = 0.0  # of one meter, for some minutes
 
 
 class Solar(Struct, frozen=True, forbid_unknown_fields=True):
@@ -112,6 +124,7 @@ class Scenario(Struct, frozen=True, forbid_unknown_fields=True):
     records: Records = Records()
     inrush: Annotated[float, Meta(ge=0, le=25)] = 0.0  # times the load, on the worst phase
     cold_load: ColdLoad | None = None
+    gasps: Gasps | None = None
 
     def grid(self) -> Grid:
         if self.has_feeder_file():
@@ -196,7 +209,7 @@ def _explain(message: str, table: dict[str, Any]) -> str:
     events = {snake_case(kind.__name__): kind for kind in get_args(ScenarioEvent)}
     if unknown := re.search("unknown field `(.*)`", cause):
         kinds: dict[str, type[Struct]] = {"": Scenario, "pmus": Pmus, "meters": Meters, "solar": Solar}
-        kinds |= {"records": Records, "cold_load": ColdLoad}
+        kinds |= {"records": Records, "cold_load": ColdLoad, "gasps": Gasps}
         kind = kinds.get("".join(steps[:1])) or events[found["type"]]
         cause = f"unknown key {unknown[1]!r}; {_choose(unknown[1], kind.__struct_encode_fields__)}"
     elif missing := re.search("missing required field `(.*)`", cause):

@@ -25,6 +25,7 @@ from replay.demand import Demand, Wiring
 from replay.everyday import draw_everyday
 from replay.fault_wave import FaultWaves
 from replay.grid import Grid
+from replay.head_end import HeadEnd
 from replay.instruments import MeterBank, PmuBank
 from replay.pickup import Pickup
 from replay.powerflow import Circuit
@@ -107,6 +108,9 @@ class Simulation:
             scenario, circuit, self._timeline, self._wiring.customers_va, self._rng("inrush")
         )
         self.truth = tuple(true_outages(self._timeline, circuit, scenario.duration_s, self.time_us))
+        self.head_end = scenario.gasps and HeadEnd(
+            scenario.gasps, circuit, self._timeline, scenario.duration_s, self.time_us, self._rng("gasps")
+        )
 
     def time_us(self, at_s: float) -> int:
         return self.start_us + round(at_s * US_PER_S)
@@ -127,7 +131,8 @@ class Simulation:
         pmus = PmuBank(
             scenario.pmus, self.layout, circuit, timeline.pmu_trouble, paper, rng, timeline.misreadings
         )
-        meters = MeterBank(self._meters, self.meter_channels, circuit, paper, self._rng("meters"))
+        away = self._meters_away if timeline.meter_dropouts.items else None
+        meters = MeterBank(self._meters, self.meter_channels, circuit, paper, self._rng("meters"), away)
         if self._windowed:
             for values, (times_s, reads) in pmus.filters.frames(self._traces(pmus, meters)):
                 yield Block(pmus.report(times_s, self._stamps(times_s), values), reads)
@@ -135,6 +140,9 @@ class Simulation:
         for times_s, _, _, volts_pu, amps in self._solve():
             time_us = self._stamps(times_s)
             yield Block(pmus.measure(times_s, time_us, volts_pu, amps), meters.read(time_us, volts_pu))
+
+    def _meters_away(self, bus: str, time_us: int) -> bool:
+        return self._timeline.meters_away(bus, (time_us - self.start_us) / US_PER_S)
 
     def _traces(
         self, pmus: PmuBank, meters: MeterBank

@@ -110,6 +110,7 @@ class Timeline:
         self.solar_trips: Spans[str | None] = Spans()
         self.pmu_trouble: Spans[ev.PmuTrouble] = Spans()
         self.misreadings: Spans[Misreading] = Spans()
+        self.meter_dropouts: Spans[tuple[str, ...]] = Spans()
         self.burns: Spans[Burn] = Spans()
         self.openings: list[Opening] = []
         self.busy_s: list[float] = []  # when lines open and close
@@ -162,6 +163,10 @@ class Timeline:
                 if not self._solar or event.bus not in (None, *self._solar):
                     raise InputError("there is no solar there to trip; add a [[solar]] table for it")
                 self.solar_trips.add(at_s, for_s, event.bus)
+            case ev.MeterDropout():
+                for bus in event.buses:
+                    grid.phases_at(bus)  # refuses an unknown one
+                self.meter_dropouts.add(at_s, for_s, event.buses)
             case _:
                 if event.bus not in self._pmus:
                     raise InputError(f"there is no PMU at bus {event.bus!r}; name one of [pmus] buses")
@@ -189,6 +194,9 @@ class Timeline:
 
     def switching_at(self, time_s: float) -> Switching:
         return next(self.switching(np.array([time_s])))[1]
+
+    def meters_away(self, bus: str, time_s: float) -> bool:
+        return any(bus in buses for buses in self.meter_dropouts.between(time_s, time_s))
 
     def edges(self, from_s: float, to_s: float) -> Floats:
         """The times between these two at which anything that a PMU's filter sees starts or ends."""

@@ -17,6 +17,7 @@ from protocols.file_options import FileOptions
 
 if TYPE_CHECKING:
     from replay.control_room import ControlRoom
+    from replay.head_end import Drop
     from replay.programme import Programme
     from replay.simulation import Simulation
     from replay.stage import Stage, Staging
@@ -73,6 +74,12 @@ LATE_S = 15.0  # and this long while the alarms still disagree with the truth
     help="Which make they act as. Several are dealt out in turn.",
 )
 @click.option("--meters", type=EXISTING_FILE, help="Meter reads to serve along with a recording.")
+@click.option(
+    "--ami",
+    metavar="FOLDER",
+    type=click.Path(path_type=Path),
+    help="Make this folder, and drop a scenario's last gasps into it as a head end would.",
+)
 @click.option("--seed", metavar="N", type=click.IntRange(0), help="Other loads, noise and everyday events.")
 @click.option("--now", is_flag=True, help="Stamp a scenario from the present time.")
 @click.option(
@@ -123,6 +130,8 @@ def command(sources: tuple[str, ...], options: FileOptions, **flags: Any) -> Non
             raise InputError(
                 f"--{name.replace('_', '-')} needs a scenario, and this is a recording; leave it out"
             )
+    if flags["ami"] and (flags["write"] or not (simulation and simulation.head_end)):
+        raise InputError("--ami goes with a scenario that has [gasps] and is served; leave it out")
     staging = Staging(
         pmu_url=flags["listen"],
         meter_url=flags["meter_listen"],
@@ -161,6 +170,7 @@ def _save_feeder(simulation: "Simulation", path: Path) -> None:
 
 def _write(simulation: "Simulation", folder: Path, staging: "Staging", as_csv: bool) -> None:
     from replay.export import CONFIG, FEEDER, METERS, RECORDING, export
+    from replay.head_end import EVENTS, METER_TABLE
 
     progress = Progress("Simulating")
     export(simulation, folder, staging, progress.update, as_csv=as_csv)
@@ -173,6 +183,8 @@ def _write(simulation: "Simulation", folder: Path, staging: "Staging", as_csv: b
         words += ["--config", str(folder / CONFIG)]
     if simulation.meter_channels:
         words += ["--meters", str(folder / METERS)]
+    if simulation.head_end:
+        words += ["--meter-events", str(folder / EVENTS), "--meter-table", str(folder / METER_TABLE)]
     if simulation.scenario.learn_s:
         words += ["--learn", f"{simulation.scenario.learn_s:.10g}"]
     click.echo("Written. To read it:", err=True)
@@ -183,6 +195,7 @@ def _serve(programme: "Programme", staging: "Staging", flags: dict[str, Any]) ->
     from edge_daemon.outputs.broker.mqtt import BrokerError, Subscriber
     from edge_daemon.outputs.broker.topics import Topics, site_problem
     from replay.control_room import ControlRoom
+    from replay.head_end import Drop
     from replay.stage import Stage, as_toml
 
     simulation, site, room = programme.simulation, flags["site"], None
@@ -199,6 +212,10 @@ def _serve(programme: "Programme", staging: "Staging", flags: dict[str, Any]) ->
             except BrokerError as error:
                 raise click.ClickException(printable(f"the broker at {flags['score']}: {error}")) from error
             room = ControlRoom(subscriber, simulation, stage)
+        head_end = simulation.head_end if simulation else None
+        drop = Drop(head_end, flags["ami"]) if head_end and flags["ami"] else None
+        if head_end and not drop:
+            click.echo("The meters' last gasps are not served: name a folder with --ami.", err=True)
         config = {
             "site": site,
             "state_dir": "state",
@@ -206,6 +223,7 @@ def _serve(programme: "Programme", staging: "Staging", flags: dict[str, Any]) ->
             "feeder": flags["save_feeder"] and str(flags["save_feeder"]),
             "pmu": stage.pmu_tables,
             "meter": stage.meter_tables,
+            "ami": drop and drop.table,
             "mqtt": {"url": flags["score"] or "mqtt://127.0.0.1:1883"},
         }
         with contextlib.suppress(KeyboardInterrupt):
@@ -213,7 +231,7 @@ def _serve(programme: "Programme", staging: "Staging", flags: dict[str, Any]) ->
             first = (stage.pmu_tables or stage.meter_tables)[0]["url"]
             start = "; the data starts when a client asks" if stage.pmu_tables else ""
             click.echo(f"Serving at {first}{start}. Ctrl-C ends it.", err=True)
-            _play(programme, stage, room)
+            _play(programme, stage, room, drop)
     if room:
         from rich.console import Console
 
@@ -224,12 +242,14 @@ def _serve(programme: "Programme", staging: "Staging", flags: dict[str, Any]) ->
         sys.exit(1 if result.mistakes else 0)
 
 
-def _play(programme: "Programme", stage: "Stage", room: "ControlRoom | None") -> None:
+def _play(programme: "Programme", stage: "Stage", room: "ControlRoom | None", drop: "Drop | None") -> None:
     from edge_daemon.detect.samples import US_PER_S
     from edge_daemon.outputs.wording import event_line
 
     progress, start_us, ended_s = Progress("Serving"), stage.time_us, None
     while True:
+        if drop:
+            drop.until(stage.time_us)
         if stage.wait(POLL_S / 100 if room else POLL_S):
             ended_s = ended_s or time.monotonic()
             if time.monotonic() - ended_s > (LATE_S if room and room.score().mistakes else LINGER_S):

@@ -21,7 +21,16 @@ from edge_daemon.inputs.recordings import open_recordings
 from protocols.errors import InputError
 from replay import events as ev
 from replay.quirk_flags import NAMES
-from replay.scenario import ColdLoad, Meters, Pmus, Records, Scenario, load_scenario, packaged_scenarios
+from replay.scenario import (
+    ColdLoad,
+    Gasps,
+    Meters,
+    Pmus,
+    Records,
+    Scenario,
+    load_scenario,
+    packaged_scenarios,
+)
 from replay.simulation import Simulation
 from replay.stage import Stage, Staging
 from tests.support.broker import broker, wait_until  # noqa: F401
@@ -178,7 +187,7 @@ def test_the_manual_lists_every_quirk_event_and_key():
     words = [ev.snake_case(kind.__name__) for kind in kinds if kind.__name__[0] != "_"]
     words += [
         key
-        for kind in (*kinds, Scenario, Pmus, Meters, Records, ColdLoad)
+        for kind in (*kinds, Scenario, Pmus, Meters, Records, ColdLoad, Gasps)
         for key in kind.__struct_encode_fields__
     ]
     assert [word for word in (*NAMES, *words) if f"`{word}`" not in manual] == []

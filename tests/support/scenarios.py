@@ -4,6 +4,7 @@ run = run_scenario(Scenario("baran33", 80, [Outage(70, "L7")], closed="all", rat
 assert run.score.mistakes == []
 """
 
+from collections import deque
 from dataclasses import dataclass
 from itertools import compress, groupby
 
@@ -13,6 +14,7 @@ from edge_daemon.detect.grid.graph import bridges
 from edge_daemon.detect.samples import Samples
 from edge_daemon.detect.settings import Settings
 from edge_daemon.events import Event
+from edge_daemon.inputs.metering.meter_places import Places
 from edge_daemon.pipeline import Pipeline
 from replay.events import Everyday, Outage
 from replay.grid_files import packaged_grid
@@ -49,7 +51,21 @@ def run_scenario(scenario, *, blind=False, trace=None, grid=None, **settings):
     settings.setdefault("learn_s", simulation.scenario.learn_s)
     pipeline = Pipeline("test", Settings(**settings), None if blind else simulation.feeder, trace=trace)
     pipeline.expect_pmus = bool(simulation.layout.channels)
-    return Run(simulation, pipeline, feed(pipeline, simulation.blocks()) + pipeline.finish())
+    blocks = simulation.blocks()
+    if simulation.head_end:
+        pipeline.feed_meters([Places(simulation.head_end.table).census])
+        blocks = with_events(blocks, simulation.head_end.events)
+    return Run(simulation, pipeline, feed(pipeline, blocks) + pipeline.finish())
+
+
+def with_events(blocks, events):
+    """`blocks`, with meters' `events` among their reads."""
+    events = deque(events)
+    for samples, reads in blocks:
+        due = []
+        while events and events[0].time_us <= samples.time_us[-1]:
+            due.append(events.popleft())
+        yield samples, sorted(due + reads, key=lambda report: report.time_us)
 
 
 FEW_PMUS = {

@@ -18,7 +18,7 @@ from edge_daemon.detect.meters.silence import unpowered
 from edge_daemon.detect.meters.snapshots import Snapshots
 from edge_daemon.detect.normal.lens import Change
 from edge_daemon.detect.normal.levels import LOST_PU, MAGNITUDE, mean_level
-from edge_daemon.detect.samples import Channel, Floats, Layout, Samples
+from edge_daemon.detect.samples import Bools, Channel, Floats, Layout, Samples
 from edge_daemon.detect.settings import SURE_SHARE, Settings
 
 Span = tuple[int, int | None]  # an outage's onset, and its end if it has one
@@ -52,15 +52,17 @@ class Fusion:
     def advance(self, until_us: int | None, others: list[Span], *, everything: bool = False) -> list[Finding]:
         """Feeds the rows that are ready, but for those during an outage that `others` have found."""
         findings, readings, screen = [], self.readings, self.screen
-        for slot in readings.release(until_us, everything=everything, in_doubt=screen.in_doubt):
-            in_doubt, readings.rows[slot] = screen.in_doubt(slot), screen.clean(slot)
+        for slot in readings.release(until_us, everything=everything, more=self._awaited):
+            was_out, in_doubt, readings.rows[slot] = screen.out, screen.in_doubt(slot), screen.clean(slot)
             if self._during(slot, others):
                 screen.excuse()
                 continue
             if self._fed is not None and self._during(self._fed, others):
                 self._go_back(self._fed, others)
             if in_doubt:
-                self._look_ahead(slot)
+                screen.unpowered |= self._gone(slot)
+            if readings.staggered and not self._mend(slot, was_out):
+                continue
             readings.rows[slot][screen.unpowered] = 0
             found = self.detector.feed(self._samples([slot])) + screen.alarms(
                 slot, self.detector.input_alarms
@@ -105,13 +107,30 @@ class Fusion:
             : KEPT.rows_after
         ]
 
-    def _look_ahead(self, slot: int) -> None:
-        """Silence that the live meters bear out is passed on as no voltage."""
-        detector, screen = self.detector, self.screen
-        silent, nats = unpowered(self.readings, slot, screen.missed, detector.settings, detector.feeder)
-        if gone := nats > -SURE_SHARE * np.log(detector.settings.alpha):
-            screen.unpowered |= silent
-        self._known_us = max(self._known_us, self.readings.time_us(slot + 1 + bool(gone)))
+    def _awaited(self, slot: int) -> int:
+        """How many rows after this one it takes to tell what it means."""
+        return 1 + self.screen.in_doubt(slot + 1) if self.readings.staggered else self.screen.in_doubt(slot)
+
+    def _gone(self, slot: int) -> Bools:
+        """The meters whose silence the live ones bear out, which is then passed on as no voltage."""
+        detector = self.detector
+        silent, nats = unpowered(self.readings, slot, self.screen.missed, detector.settings, detector.feeder)
+        gone = bool(nats > -SURE_SHARE * np.log(detector.settings.alpha))
+        self._known_us = max(self._known_us, self.readings.time_us(slot + 1 + gone))
+        return silent & gone
+
+    def _mend(self, slot: int, was_out: Bools) -> bool:
+        """A loss or return of supply tears rows: the one before is dropped, and its own takes the next's."""
+        readings, screen = self.readings, self.screen
+        self._known_us = max(self._known_us, readings.time_us(slot + 1))
+        if screen.turning(slot + 1) or (
+            screen.in_doubt(slot + 1) and (self._gone(slot + 1) & ~screen.out).any()
+        ):
+            return False
+        if (screen.out != was_out).any():
+            after = readings.row(slot + 1)
+            readings.rows[slot] = np.where(screen.plausible(after), after, readings.rows[slot])
+        return True
 
     def _told(self, finding: Finding) -> Finding:
         """With the time of the newest row that was used, and no word of a PMU that isn't there."""

@@ -18,6 +18,7 @@ class Outage:
     finding: Finding  # as its detector last told it
     own: bool = False  # no detector has found it, and `finding` is as last told
     fields: dict[str, Any] = field(default_factory=dict)  # that the meters have changed
+    weighed: Floats | float = 0.0  # the chances that were last put into words
 
     @classmethod
     def at(cls, roll: Roll, bus: int, by_phases: Floats, gasping: Bools, fault: Fault | None) -> "Outage":
@@ -46,6 +47,13 @@ class Outage:
 
     def update(self, roll: Roll, chances: Floats, gasping: Bools, *, confirmed: bool) -> bool:
         """Takes the `chances` that each bus's branch is its open one, if they are news."""
+        moved = not self._has_line(chances) or np.abs(chances - self.weighed).sum() > NEWS / 2
+        if self.fields and not moved and confirmed <= self.finding.confirmed:
+            return False
+        self.weighed = chances
+        return self._take(roll, chances, gasping, confirmed)
+
+    def _take(self, roll: Roll, chances: Floats, gasping: Bools, confirmed: bool) -> bool:
         was, beyond = self.told, gasping & roll.tree.holds(int(chances.argmax()), roll.meters["bus"])
         fields = self._placed(roll, chances, beyond) | (
             {"confirmed": True} if confirmed or was.confirmed else {}
@@ -64,10 +72,13 @@ class Outage:
             self.finding = self.told
         return True
 
+    def _has_line(self, chances: Floats) -> bool:
+        one = self.own or 0 < sum(c.score for c in self.finding.candidates) < 1 + NEWS
+        return one and bool(chances[0] < 1 / 2)
+
     def _placed(self, roll: Roll, chances: Floats, beyond: Bools) -> dict[str, Any]:
         """Where no one line can be named, the buses whose meters gasped are all that is known."""
-        one_line = self.own or 0 < sum(c.score for c in self.finding.candidates) < 1 + NEWS
-        if one_line and chances[0] < 1 / 2:
+        if self._has_line(chances):
             phases = np.isin(roll.network.phases, list(self.finding.phases or "ABC"))
             return fields_of(roll.network, roll.tree, chances, phases)
         buses = dict.fromkeys([*self.told.lost_buses, *compress(roll.buses, beyond)])

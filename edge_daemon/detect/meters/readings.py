@@ -18,6 +18,7 @@ class Readings:
         self._newest = np.empty(0, np.int64)  # each column's latest slot
         self._lag = np.empty(0)  # how many slots behind the others it has been known to report
         self._released: int | None = None
+        self.staggered = period_s <= HABITS.mean_s  # a row's reads may be from both sides of a change
 
     def slot(self, time_us: int) -> float:
         return (time_us - self._origin_us) / (self.period_s * US_PER_S)
@@ -38,6 +39,7 @@ class Readings:
         ahead = self._front()
         for read in reads:
             slot, column = round(self.slot(read.time_us)), self.columns[Channel(read.bus, read.phase)]
+            self.staggered |= abs(read.time_us - self.time_us(slot)) > HABITS.mean_s * US_PER_S
             if slot not in self.rows or column >= len(self.rows[slot]):
                 self.rows[slot] = self.row(slot)
             if np.isnan(self.rows[slot][column]):
@@ -46,11 +48,11 @@ class Readings:
                 self._newest[column] = max(self._newest[column], slot)
 
     def release(
-        self, until_us: int | None, *, everything: bool = False, in_doubt: Callable[[int], bool] | None = None
+        self, until_us: int | None, *, everything: bool = False, more: Callable[[int], int] | None = None
     ) -> Iterator[int]:
         """The slots, in order and once each, for which no more reads are expected; none after `until_us`.
 
-        One that is `in_doubt` waits for the next as well.
+        Each waits for as many `more` slots after it.
         """
         front, most = self._front(), min(KEPT.rows, max(16, KEPT.row_bytes // (8 * len(self.columns))))
         if self._released is not None and front < self._released - most:
@@ -59,7 +61,7 @@ class Readings:
         for position, slot in enumerate(slots):
             if self._released is not None and slot <= self._released:
                 continue
-            needed = slot + bool(in_doubt and in_doubt(slot))
+            needed = slot + (more(slot) if more else 0)
             awaited = (self._newest < needed) & (front - needed <= self._lag + 1)
             early = slot > front + 1 or (until_us is not None and self.time_us(slot) > until_us)
             if (awaited.any() or early) and not everything and len(slots) - position <= most:

@@ -41,6 +41,12 @@ class Screen:
         self._state["unpowered"] = which
 
     @property
+    def out(self) -> Bools:
+        """The meters that have lost their supply."""
+        out: Bools = (self._grown()["dark"] > 0) | self.unpowered
+        return out
+
+    @property
     def missed(self) -> Floats:
         """The chance that each meter misses a read."""
         return self._chances()[:, 0]
@@ -50,6 +56,15 @@ class Screen:
         row, state = self._readings.row(slot), self._grown()
         silent = np.isnan(row) & (state["run"][:, 0] == 0) & (state["level"] > 0) & ~self.unpowered
         return bool((silent | (self._wild(row) & (state["dark"] == 0))).any())
+
+    def turning(self, slot: int) -> bool:
+        """Whether a meter goes dark for good at `slot`, which is yet to be cleaned, or comes back."""
+        rows, level = np.array([self._readings.row(slot + k) for k in (0, 1)]), self._grown()["level"]
+        dark = (rows < (1 - HABITS.wild) * level).all(axis=0)
+        return bool(np.where(self.out, self.plausible(rows[0]), dark).any())
+
+    def plausible(self, row: Floats) -> Bools:
+        return (row > 0) & ~self._wild(row)
 
     def clean(self, slot: int) -> Floats:
         """The row with holes for its glitches. Meters that go dark within one period do so as one."""
@@ -73,7 +88,9 @@ class Screen:
             row, dark = np.where(late & ~dark, after, row), dark | late
         state["dark"] = np.where(np.isnan(row), state["dark"], dark)
         self.unpowered &= np.isnan(row)
-        self._count(np.column_stack([np.isnan(row) & (state["level"] > 0) & ~self.unpowered, repeats]))
+        self._count(
+            np.column_stack([np.isnan(row) & (state["level"] > 0) & ~self.unpowered, repeats & ~dark])
+        )
         return np.where(self._surprise()[:, 1] > -log(1 - SURE), np.nan, row)
 
     def excuse(self) -> None:
@@ -115,7 +132,8 @@ class Screen:
 
     def _wild(self, row: Floats) -> Bools:
         level = self._state["level"]
-        return (np.abs(row - level) > HABITS.wild * level) & (level > 0)
+        wild: Bools = (np.abs(row - level) > HABITS.wild * level) & (level > 0)
+        return wild
 
     def _count(self, going_on: Bools) -> None:
         """A run tells what is usual only once it has ended, and only if it raised no alarm."""

@@ -146,11 +146,11 @@ def _sheet_of(table: Table, named: Mapping[str, str]) -> Sheet:
     if not by_row:
         meters = listed((voltage.meter[:40] for voltage in sheet.voltages), 3)
         sheet.notes.append(f"no column names the meter, so each is taken for one meter's volts: {meters}")
-    headings = {fold(spelling) for heading in table.header for spelling in (heading, split_unit(heading)[0])}
+    present = {fold(spelling) for heading in table.header for spelling in (heading, split_unit(heading)[0])}
     sheet.notes += [
         f"it has no column {heading[:60]!r}, which was named for {key}"
         for key, heading in named.items()
-        if sheet.voltages and fold(heading) not in headings
+        if sheet.voltages and fold(heading) not in present
     ]
     _settle_units(sheet)
     return sheet

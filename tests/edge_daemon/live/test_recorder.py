@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from edge_daemon.config import load_config
-from edge_daemon.detect.samples import MeterRead
+from edge_daemon.detect.samples import Census, MeterEvent, MeterRead
 from edge_daemon.detect.settings import Settings
 from edge_daemon.live.recorder import STRETCH_BYTES, Recorder
 from edge_daemon.live.writer import Writer
@@ -83,6 +83,17 @@ def test_meter_reads_are_kept_with_the_frames(make_site):
     site.recorder.add_reads(reads)
     (folder,) = site.run(60, outages_s=[5])
     assert read_record(folder).reads == reads[::-1]
+
+
+def test_meter_events_are_kept_with_the_census_that_came_long_before(make_site):
+    site, census, gasp = make_site(), Census((("7", "A", 3),)), MeterEvent(5, "7", "A", "m1", False)
+    site.run(1)
+    site.recorder.add_reads([census])
+    site.run(200)
+    site.recorder.add_reads([gasp])
+    (folder,) = site.run(60, outages_s=[205])
+    batches = read_record(folder).batches
+    assert (batches[0].census, [event for batch in batches for event in batch.events]) == (census, [gasp])
 
 
 @pytest.mark.parametrize(("keys", "outages_s"), [({}, []), ({"records_mb": 0}, [50])])
