@@ -149,6 +149,7 @@ class Pipeline:
             learning=learning,
             progress=progress if learning else 1.0,
             time_us=main.now_us,
+            glitches=self.glitches,
             reference=self.settings.reference or next((channel.bus for channel in volts), None),
             channels=tuple(volts),
             volts=_present(volts.values()),

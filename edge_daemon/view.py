@@ -20,6 +20,7 @@ class PipelineView:
     learned_edges: tuple[tuple[str, str], ...] = ()  # the buses that behave as neighbours, nearest first
     warnings: tuple[str, ...] = ()  # what it can't see, and where the feeder file is contradicted
     shelves: dict[str, Action] = field(default_factory=dict)  # by alarm id or line; "*" is every outage
+    glitches: int = 0  # meter reads that were taken for holes
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ class _Site(Collector):
             ("outbox_dropped_total", view.outbox_dropped, "Events dropped from a full outbox."),
             ("pipeline_lag_seconds", view.lag_s, "How far the pipeline is behind its inputs."),
             ("shed_samples_total", view.shed_samples, "Samples skipped under overload."),
+            ("meter_glitches_total", view.pipeline.glitches, "Wild meter reads that were taken for holes."),
             ("heartbeat_age_seconds", self.age_s, "Since the main loop last reported."),
         ):
             yield self._family(name, meaning, (), {(): value})

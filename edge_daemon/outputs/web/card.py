@@ -99,7 +99,7 @@ def _candidates(event: Event, most: int) -> Markup | None:
         "div",
         table(("Where to look" if area else "Line", "Chance that it is out"), rows, "candidates"),
         tag("p", f"and {rest} less likely", class_="quiet") if rest > 0 else None,
-        tag("p", "An area, not a line: near or between these PMUs.", class_="quiet") if area else None,
+        tag("p", "An area, not a line: near or between these buses.", class_="quiet") if area else None,
     )
 
 

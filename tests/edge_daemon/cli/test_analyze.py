@@ -153,7 +153,7 @@ def test_meter_reads_alone_are_analyzed(tmp_path, as_configured):
     [
         ([], "Name a recording"),
         (["missing.c37"], "missing.c37: No such file"),
-        (["lines.csv"], "lines.csv: no header was found"),
+        (["lines.csv"], "lines.csv: no column is named as the time"),
         (["."], "record.json"),
         (["pmu.c37", "--learn", "100"], "learn"),
         (["pmu.c37", "--learn", "nan"], "not a number"),

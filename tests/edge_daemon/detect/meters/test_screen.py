@@ -53,7 +53,7 @@ def test_one_wild_read_is_a_hole_and_is_counted(value, columns):
     volts[AT, columns] = value
     events, analysis = run(volts)
     assert events == []
-    assert analysis.pipeline.glitches == len(columns)
+    assert analysis.pipeline.view().glitches == len(columns)
     assert any("wild read" in line for line in analysis.summary())
 
 
