@@ -19,7 +19,7 @@ from math import inf, log
 
 import numpy as np
 
-from edge_daemon.detect.explain.whereabouts import MOST_PLACES, PLACE_M
+from edge_daemon.detect.explain.whereabouts import LISTED, PLACE_M
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.samples import US_PER_S, Floats, Ints
 from edge_daemon.events import unstamp
@@ -82,7 +82,7 @@ class WeakSpots:
 
     def __init__(self, feeder: Feeder) -> None:
         self._feeder = feeder
-        self._sight = lru_cache(MAX_FAULTS * MOST_PLACES)(self._within_sight)
+        self._sight = lru_cache(MAX_FAULTS * LISTED.places)(self._within_sight)
 
     def find(self, incidents: Iterable[Incident], now_us: int) -> list[Recurrence]:
         """The surest first."""
@@ -162,7 +162,7 @@ class WeakSpots:
     def _rivals(self, bus: int, odds: Floats, here: Sequence[_Placed]) -> tuple[str, ...]:
         buses, left = [bus], odds.copy()
         least = RIVAL * odds[self._near(bus)].sum()
-        while len(buses) < MOST_PLACES:
+        while len(buses) < LISTED.places:
             left[self._near(buses[-1])] = 0
             near = self._near(rival := self._likeliest(left, here))
             if left[near].sum() < least or 2 * sum(self._is_at(it, near, left) for it in here) <= len(here):
