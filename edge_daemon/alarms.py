@@ -10,6 +10,7 @@ from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Finding
 from edge_daemon.events import Action, Event, Fault, Length, State, Stretch, stamp, unstamp
 from edge_daemon.headline import has_lost_supply, headline
+from edge_daemon.places import Places
 from edge_daemon.text import MAX_TEXT, clipped
 
 MAX_SHELVES = 256
@@ -31,6 +32,7 @@ class AlarmBook:
         self.site, self.next_seq = site, next_seq
         self.state = BookState()
         self.feeder = feeder  # tells which line is shelved by its buses
+        self.places: Places | None = None  # with these, an event says where it is
 
     @property
     def standing(self) -> tuple[Event, ...]:
@@ -74,6 +76,9 @@ class AlarmBook:
             position=finding.position,
         )
         text = headline(event, others_lost=self._lost_beside(alarm_id))
+        if self.places:
+            event = replace(event, position=self.places.position(event))
+            text = ". ".join(filter(None, (text, self.places.directions(event))))
         cut = ("text",) if len(text) > MAX_TEXT else msgspec.UNSET
         event = replace(event, text=clipped(text), shelved=self._shelf_for(event), cut=cut)
         line = [c.line for c in event.candidates[:1]]

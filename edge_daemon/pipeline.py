@@ -16,6 +16,7 @@ from edge_daemon.detect.settings import MAX_CHANNELS, MAX_METERS, Settings
 from edge_daemon.detect.site import Site
 from edge_daemon.events import Event, unstamp
 from edge_daemon.lengths import Lengths
+from edge_daemon.places import Places
 from edge_daemon.state import stored
 from edge_daemon.text import listed
 from edge_daemon.view import PipelineView
@@ -159,6 +160,7 @@ class Pipeline:
             ),
             warnings=tuple(dict.fromkeys(self._warnings(main))),
             shelves=dict(self.book.state.shelves),
+            places=self._places(),
         )
 
     def save_baseline(self) -> bytes:
@@ -195,7 +197,16 @@ class Pipeline:
             state = learnings, *main.currents.revision, main.now_us // (SAVE_EVERY_S * US_PER_S)
             self.baseline_revision += state != self._saved
             self._saved = state
+        if findings:
+            self._places()
         return [event for finding in findings for event in self.book.record(finding)]
+
+    def _places(self) -> Places | None:
+        """Kept in the book. They start at the substation, which may be known only once a PMU is heard."""
+        source = self.settings.reference or next((c.bus for c in self._site.main.channels), None)
+        if self.feeder and not (self.book.places and self.book.places.source == source):
+            self.book.places = Places(self.feeder, source)
+        return self.book.places
 
     def _reference_problem(self) -> str | None:
         buses = dict.fromkeys(channel.bus for channel in self._site.main.channels)

@@ -6,6 +6,7 @@ from typing import Literal
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.samples import Channel
 from edge_daemon.events import Action, Event
+from edge_daemon.places import Places
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class PipelineView:
     warnings: tuple[str, ...] = ()  # what it can't see, and where the feeder file is contradicted
     shelves: dict[str, Action] = field(default_factory=dict)  # by alarm id or line; "*" is every outage
     glitches: int = 0  # meter reads that were taken for holes
+    places: Places | None = None
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ LAYERS = {
         "detect moved text config_tables",
         "__init__ events align",
         "headline",
+        "places",
         "alarms view",
         "inputs lengths",
         "state importers",

@@ -17,6 +17,7 @@ from protocols.file_options import FileOptions
 if TYPE_CHECKING:
     from edge_daemon.analysis import Analysis
     from edge_daemon.case import Case
+    from edge_daemon.outputs.geojson import LastWords
 
 _FILE = click.Path(path_type=Path)
 
@@ -52,6 +53,9 @@ _FILE = click.Path(path_type=Path)
 @click.option("--json", "as_json", is_flag=True, help="One event a line as JSON, and nothing else.")
 @click.option("--report", "report_path", metavar="FILE.html", type=_FILE, help="Write an incident report.")
 @click.option(
+    "--geojson", "geojson_path", metavar="FILE", type=_FILE, help="Write each outage and fault as GeoJSON."
+)
+@click.option(
     "--alpha",
     metavar="CHANCE",
     type=NumberRange(0, 0.5, min_open=True, max_open=True),
@@ -79,6 +83,7 @@ def command(
     meters_path: Path | None,
     as_json: bool,
     report_path: Path | None,
+    geojson_path: Path | None,
     site: str | None,
     config_path: Path | None,
     options: FileOptions,
@@ -105,6 +110,7 @@ def command(
     from edge_daemon.case import open_case
     from edge_daemon.inputs.metering.meter_columns import read_column_map
     from edge_daemon.live.heap import keep_heap_level
+    from edge_daemon.outputs.geojson import LastWords
 
     keep_heap_level()
     case = open_case(
@@ -121,32 +127,37 @@ def command(
     case.settings = replace(
         case.settings, **{name: value for name, value in chosen.items() if value is not None}
     )
-    report = None
+    report, last_words = None, LastWords()
+    if geojson_path:
+        _check_output(geojson_path, [*case.paths, *filter(None, [report_path])], "GeoJSON")
     if report_path:
         from edge_daemon.outputs.report import Report
 
-        _check_report_path(report_path, case.paths)
+        _check_output(report_path, case.paths, "report")
         report = Report(case.feeder, alpha=case.settings.alpha)
     analysis = Analysis(case.pipeline(report), report)
-    _print_events(analysis, case, as_json)
+    _print_events(analysis, case, as_json, last_words if geojson_path else None)
     if analysis.samples or analysis.reads or analysis.meter_events:
         _print_summary(analysis, case, as_json)
         if report and report_path:
             report.write(report_path, analysis.pipeline.view(), inputs=[path.name for path in case.paths])
             click.echo(printable(f"Wrote {report_path}"), err=True)
+        if geojson_path:
+            last_words.write(geojson_path, analysis.pipeline.view().places)
+            click.echo(printable(f"Wrote {geojson_path}"), err=True)
     if analysis.failure:
         raise analysis.failure
 
 
-def _check_report_path(path: Path, inputs: list[Path]) -> None:
+def _check_output(path: Path, inputs: list[Path], what: str) -> None:
     """Before the long work, not after it."""
     if os.path.isdir(path) or not os.access(path.parent, os.W_OK):  # noqa: PTH112 (this one never raises)
-        raise InputError(f"{path}: the report can't be written there; name a file in a folder of yours")
+        raise InputError(f"{path}: the {what} can't be written there; name a file in a folder of yours")
     if any(path.resolve() == other.resolve() for other in inputs):
-        raise InputError(f"{path}: the report would overwrite an input; give --report another name")
+        raise InputError(f"{path}: the {what} would overwrite an input; give --{what.lower()} another name")
 
 
-def _print_events(analysis: "Analysis", case: "Case", as_json: bool) -> None:
+def _print_events(analysis: "Analysis", case: "Case", as_json: bool, last_words: "LastWords | None") -> None:
     from edge_daemon.outputs.wording import event_line
 
     progress = Progress("Analyzing")
@@ -155,6 +166,8 @@ def _print_events(analysis: "Analysis", case: "Case", as_json: bool) -> None:
             for event in events:
                 progress.clear()
                 click.echo(event.to_json() if as_json else event_line(event))
+                if last_words:
+                    last_words.add(event)
             if case.recordings.recordings:
                 progress.update(case.recordings.progress, f"{analysis.samples:,} samples")
             else:

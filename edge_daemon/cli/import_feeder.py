@@ -19,7 +19,13 @@ MOST_SOURCES_NAMED = 20
     type=click.Path(dir_okay=False, path_type=Path),
     help="Write to this new file, and not to standard output.",
 )
-def command(model_path: Path, output: Path | None) -> None:
+@click.option(
+    "--crs",
+    metavar="SYSTEM",
+    help="The system of the model's coordinates, as in EPSG:2274, or EPSG:4326 if x is the longitude. "
+    "Alarms then have a latitude and a longitude.",
+)
+def command(model_path: Path, output: Path | None, crs: str | None) -> None:
     """Make a feeder file from a planning tool's model.
 
     MODEL is from OpenDSS, pandapower or MATPOWER. Its lines, lengths, fuses, reclosers, loads,
@@ -42,7 +48,7 @@ def command(model_path: Path, output: Path | None) -> None:
         raise InputError(f"{output}: it exists already; remove it, or name another file")
     if output and output.suffix.lower() in (".xlsx", ".xls"):
         raise InputError(f"{output}: the file is written as CSV; name it {output.with_suffix('.csv').name}")
-    model = import_model(model_path)
+    model = import_model(model_path, crs)
     feeder = model.feeder()
     if output:
         try:

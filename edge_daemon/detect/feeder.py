@@ -49,11 +49,13 @@ class Shunt:
 
 @dataclass(frozen=True, slots=True)
 class Point:
-    """Where a bus is, in whatever coordinates the records use."""
+    """Where a bus is, in whatever coordinates the records use; and in degrees of WGS 84, if known."""
 
     bus: str
     x: float
     y: float
+    lat: float | None = None
+    lon: float | None = None
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from edge_daemon.detect.detector import Detector
 from edge_daemon.detect.explain.verdict import differ
 from edge_daemon.detect.feeder import Feeder
-from edge_daemon.detect.findings import Candidate, Finding, Position, Trace
+from edge_daemon.detect.findings import Candidate, Finding, Trace
 from edge_daemon.detect.meters.fusion import Fusion, Span
 from edge_daemon.detect.meters.habits import HABITS, KEPT
 from edge_daemon.detect.meters.readings import Readings
@@ -37,7 +37,6 @@ class Site:
     def __init__(self, settings: Settings, feeder: Feeder | None, trace: Trace | None = None) -> None:
         self.settings, self.feeder, self._trace = settings, feeder, trace
         self.pmus = Detector(settings, feeder, "pmu", trace)
-        self._points = {point.bus: point for point in feeder.points} if feeder else {}
         self.fusions: list[Fusion] = []
         self.gasps: Gasps | None = None  # once meters send events
         self.expect_pmus = True
@@ -204,7 +203,7 @@ class Site:
             if finding.type != "outage":
                 # A meters' detector sees the PMUs too, and would repeat what theirs says of them.
                 own = detector is self.main or (finding.type == "input" and "PMU" not in finding.text)
-                passed += [replace(finding, position=self._position(finding))] * own
+                passed += [finding] * own
                 continue
             if finding.key not in self.spans:
                 self._take_over(detector, finding)
@@ -214,14 +213,14 @@ class Site:
         return passed
 
     def _noted(self, outage: Finding, key: str = "") -> Finding:
-        """Keeps its span under its detector's own `key`, and gives it a position."""
+        """Keeps its span under its detector's own `key`."""
         key = key or next((own for own, alias in self.aliases.items() if alias == outage.key), outage.key)
         self.spans[key] = outage.onset_us, outage.time_us if outage.reason else None
         if len(self.spans) > KEPT.spans:
             oldest = next(key for key, (_, end) in self.spans.items() if end is not None)
             del self.spans[oldest]
             self.aliases.pop(oldest, None)
-        return replace(outage, position=self._position(outage))
+        return outage
 
     def _release(self, key: str) -> bool:
         """Meters say that this outage is over. Its detector drops it, unless that sees a bus still dark."""
@@ -232,14 +231,6 @@ class Site:
                         return False
                     scene.close(loss, None)
         return True
-
-    def _position(self, finding: Finding) -> Position | None:
-        """Of the fault's likeliest place; or else the middle of the likeliest line."""
-        places = [[place.bus] for place in finding.fault.places[:1]] if finding.fault else []
-        for buses in places + [[c.from_bus, c.to_bus] for c in finding.candidates[:1]]:
-            if points := [self._points[bus] for bus in buses if bus in self._points]:
-                return Position(*np.mean([(point.x, point.y) for point in points], axis=0).tolist())
-        return None
 
     def _take_over(self, detector: Detector, finding: Finding) -> None:
         """If slower meters have raised this outage already, `detector` goes on with their alarm."""

@@ -20,10 +20,30 @@ def chromium():
         browser.close()
 
 
+DESKTOP = {"viewport": {"width": 1440, "height": 900}}
+PHONE = {"viewport": {"width": 390, "height": 740}, "is_mobile": True, "has_touch": True}
+
+
+def is_in_view(page, selector, frame=None):
+    """Whether all of it is on the screen, and within `frame`."""
+    inner, screen = page.locator(selector).bounding_box(), {"x": 0, "y": 0, **page.viewport_size}
+    return all(
+        outer[start] <= inner[start] and inner[start] + inner[size] <= outer[start] + outer[size]
+        for outer in (screen, page.locator(frame).bounding_box() if frame else screen)
+        for start, size in (("x", "width"), ("y", "height"))
+    )
+
+
+def find(page, name):
+    """On the map."""
+    page.get_by_role("searchbox").fill(name)
+    page.get_by_role("searchbox").press("Enter")
+
+
 @pytest.fixture
-def page(chromium):
+def page(chromium, request):
     """Fails the test if a script raises or opens a dialog, or the page breaks its own security policy."""
-    page = chromium.new_page(viewport={"width": 1440, "height": 900})
+    page = chromium.new_page(**getattr(request, "param", DESKTOP))
     page.set_default_timeout(DEADLINE_S * 1000)
     faults = []
     page.on("pageerror", lambda error: faults.append(error))
@@ -31,4 +51,4 @@ def page(chromium):
     page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
     yield page
     page.close()
-    assert not faults
+    assert not faults, faults

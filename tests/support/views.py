@@ -4,7 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from edge_daemon.alarms import AlarmBook
-from edge_daemon.detect.feeder import Branch, Feeder
+from edge_daemon.detect.feeder import Branch, Feeder, Point
 from edge_daemon.detect.findings import Candidate, Fault, Finding, Place, Stretch
 from edge_daemon.detect.samples import Channel
 from edge_daemon.view import PipelineView, SiteView, SourceHealth
@@ -54,6 +54,14 @@ def rural(spans=40, lateral=0):
         names = [f"p{pole}", *(f"t{pole}.{n}" for n in range(lateral))]
         branches += [Branch(f"to {b}", a, b, 1j, phases="B") for a, b in pairwise(names)]
     return Feeder(tuple(branches))
+
+
+def surveyed():
+    """`rural`, running east along latitude 36 in spans of 50 m, with fuse F10 on the tenth."""
+    branches = [replace(branch, length_m=50.0) for branch in rural().branches]
+    branches[9] = replace(branches[9], device="fuse", device_id="F10")
+    points = [Point(f"p{n}", 50 * n, 0, 36.0, round(-86 + n * 0.00055585, 7)) for n in range(41)]
+    return Feeder(tuple(branches), (), tuple(points))
 
 
 def broken_wire(first=2, last=40, **changes):

@@ -160,6 +160,6 @@ class BranchDetails:
         for key in sorted(given & self._unwarned):
             if not is_absent(row.cells[row.table.columns[key]]):
                 self._unwarned.remove(key)
-                kind = "bus" if key in ("x", "y") else "load"
+                kind = "bus" if key in ("x", "y", "lat", "lon") else "load"
                 fix = f"if it is meant for linewatch, give it a row of its own, of kind {kind}"
                 self._cautions.append(str(row.error(f"this is not read on a branch's row; {fix}", key)))

@@ -63,7 +63,7 @@ class BusRows:
 
     def add(self, row: Row) -> None:
         kind, bus = folded(row.text("kind")), self._bus(row)
-        unread = ("kw", "kvar") if kind == "bus" else ("x", "y")
+        unread = ("kw", "kvar") if kind == "bus" else ("x", "y", "lat", "lon")
         for key in sorted(filled(row).intersection((*_BRANCH_ONLY, *unread))):
             if not is_absent(row.text(key)):
                 raise row.error(f"a {kind} row has no use for this; move it to the row that it is for", key)
@@ -84,15 +84,18 @@ class BusRows:
         return intern(bus)
 
     def _add_point(self, row: Row, bus: str) -> None:
-        x, y = (_number(row, key, MAX_COORDINATE) for key in ("x", "y"))
-        if x is None and y is None and {"x", "y"} <= row.table.columns.keys():
-            return  # a bus that is listed, and not yet placed
-        if x is None or y is None:
-            key = "x" if x is None else "y"
-            raise row.error(f"a place needs both x and y; give its {key}, or remove the row", key)
+        plane, degrees = _pair(row, "x", "y"), _pair(row, "lon", "lat")
+        if not (place := plane or degrees):
+            if {"x", "y"} <= row.table.columns.keys() or {"lon", "lat"} <= row.table.columns.keys():
+                return  # a bus that is listed, and not yet placed
+            raise row.error("a place needs both x and y; give its x, or remove the row", "x")
+        for key, size, most in zip(("lon", "lat"), degrees or (), (180, 90), strict=False):
+            if abs(size) > most:
+                fix = "check that lat and lon are not swapped, or head other coordinates x and y"
+                raise row.error(f"{row.text(key)!r} can't be in degrees; {fix}", key)
         if (line := self._point_lines.setdefault(bus, row.line)) != row.line:
             raise row.error(f"bus {bus!r} is placed on line {line} too; remove one", "from_bus")
-        self.points.append(Point(bus, x, y))
+        self.points.append(Point(bus, *place, *reversed(degrees or ())))
 
     def _add_shunts(self, row: Row, bus: str, kind: ShuntKind) -> None:
         phases = self._shunt_phases(row, bus)
@@ -122,6 +125,16 @@ class BusRows:
             fix = "correct this row, or the phases of the bus's branch"
             raise row.error(f"bus {bus!r} has no phase {lacking[0]}, only {has}; {fix}", "phases")
         return phases
+
+
+def _pair(row: Row, first: str, second: str) -> tuple[float, float] | None:
+    a, b = (_number(row, key, MAX_COORDINATE) for key in (first, second))
+    if a is None and b is None:
+        return None
+    if a is None or b is None:
+        key = first if a is None else second
+        raise row.error(f"a place needs both {first} and {second}; give its {key}, or remove the row", key)
+    return a, b
 
 
 def _rating(row: Row, kind: ShuntKind) -> complex:

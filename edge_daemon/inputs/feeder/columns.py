@@ -31,7 +31,7 @@ BRANCH_COLUMNS = {
 
 # A utility's table may have a column of its own under any of these headings, so none can refuse a file.
 DETAIL_COLUMNS = ("length_m", "device", "device_id", "z_matrix_ohm")
-BUS_COLUMNS = ("connection", "kw", "kvar", "x", "y")
+BUS_COLUMNS = ("connection", "kw", "kvar", "x", "y", "lat", "lon")
 _METRES = {
     "m metres meters": 1.0,
     "km": 1e3,
@@ -39,6 +39,7 @@ _METRES = {
     "kft": 304.8,
     "mi mile miles": 1609.344,
 }
+_DEGREES = ("", "deg", "degrees", "wgs84")
 _HEADINGS: dict[str, tuple[str, float]] = {  # folded, with the column that it names and its unit's factor
     fold(heading): (key, factor)
     for key, factor, headings in (
@@ -51,8 +52,10 @@ _HEADINGS: dict[str, tuple[str, float]] = {  # folded, with the column that it n
         ("kw", 1e3, ["mw", "p_mw", "load_mw"]),
         ("kvar", 1.0, ["kvar", "q_kvar", "load_kvar"]),
         ("kvar", 1e3, ["mvar", "q_mvar", "load_mvar"]),
-        ("x", 1.0, ["x", "lon", "longitude", "easting"]),
-        ("y", 1.0, ["y", "lat", "latitude", "northing"]),
+        ("x", 1.0, ["x", "easting"]),
+        ("y", 1.0, ["y", "northing"]),
+        ("lat", 1.0, [f"{name} {unit}" for name in ("lat", "latitude") for unit in _DEGREES]),
+        ("lon", 1.0, [f"{name} {unit}" for name in ("lon", "long", "lng", "longitude") for unit in _DEGREES]),
     )
     for heading in headings
 }

@@ -18,6 +18,10 @@ _LOSSES = {
     "capacitors": "if the feeder has any, a change in kvar is judged without them",
     "coordinates": "alarms have no position",
 }
+_NO_DEGREES = (
+    "No latitude and longitude: GeoJSON has no geometry; name the coordinates' system with "
+    "import-feeder --crs, or add lat and lon columns."
+)
 
 
 def holdings(feeder: Feeder) -> dict[str, str]:
@@ -32,6 +36,7 @@ def holdings(feeder: Feeder) -> dict[str, str]:
         "reclosers": devices["recloser"],
         **{f"{kind}s": _shunts(feeder, kind) for kind in ("load", "capacitor", "generator")},
         "coordinates": feeder.points and f"{len(feeder.points)} of {len(feeder.buses)} buses",
+        "degrees": any(point.lat is not None for point in feeder.points) and "latitude and longitude",
     }
     return {name: str(text) for name, text in found.items() if text}
 
@@ -41,7 +46,8 @@ def losses(feeder: Feeder) -> list[str]:
     has = holdings(feeder)
     if "impedances" in has or not _line_counts(feeder)[1][1]:
         has["full impedances"] = ""
-    return [f"No {name}: {loss}." for name, loss in _LOSSES.items() if name not in has]
+    said = [f"No {name}: {loss}." for name, loss in _LOSSES.items() if name not in has]
+    return said + [_NO_DEGREES] * ("coordinates" in has and "degrees" not in has)
 
 
 def _line_counts(feeder: Feeder) -> tuple[tuple[int, int], tuple[int, int]]:

@@ -75,4 +75,11 @@ def _shunt(shunt: Shunt) -> _Values:
 
 
 def _point(point: Point) -> _Values:
-    return {"from_bus": point.bus, "kind": "bus", "x": point.x, "y": point.y}
+    return {
+        "from_bus": point.bus,
+        "kind": "bus",
+        "x": point.x,
+        "y": point.y,
+        "lat": point.lat,
+        "lon": point.lon,
+    }

@@ -13,7 +13,7 @@ from edge_daemon.outputs.report.history import Panel
 from edge_daemon.outputs.report.incident import Incident, Moment, category
 from edge_daemon.outputs.report.posterior import ODDS
 from edge_daemon.outputs.web.card import card
-from edge_daemon.outputs.web.diagram import diagram
+from edge_daemon.outputs.web.diagram import diagram, map_script, map_style
 from edge_daemon.outputs.web.markup import Content, Markup, asset, document, join, policy, table, tag
 from edge_daemon.outputs.wording import candidate_name, chance, clock, span
 from edge_daemon.view import PipelineView
@@ -21,7 +21,8 @@ from edge_daemon.view import PipelineView
 MAX_CANDIDATES = 10
 MAX_DIAGRAM_BYTES = 10_000_000  # over the whole report: a browser labours beyond this
 
-_STYLE = join(asset("edge_daemon.outputs.web", "style.css"), asset(__package__, "report.css"))
+_SCRIPT = join(map_script(), asset(__package__, "report.js"))
+_STYLE = join(map_style(), asset("edge_daemon.outputs.web", "style.css"), asset(__package__, "report.css"))
 
 
 @dataclass(frozen=True)
@@ -37,18 +38,21 @@ class Recording:
 
 def render_report(recording: Recording, incidents: list[Incident]) -> bytes:
     incidents = sorted(incidents, key=lambda i: (i.verdict.type != "outage", not _is_placed(i.verdict)))
-    sections = [_summary(recording, incidents)]
+    plans: dict[str, bytes] = {}
+    sections = [_summary(recording, incidents, plans)]
     diagram_bytes = 0
     for number, incident in enumerate(incidents, 1):
         picture = None
         if _is_placed(incident.verdict) and diagram_bytes < MAX_DIAGRAM_BYTES:
-            picture = diagram(recording.feeder, recording.view, [incident.verdict], live=False)
+            picture = diagram(recording.feeder, recording.view, [incident.verdict], live=False, plans=plans)
             diagram_bytes += len(picture)
         parts = _incident(number, incident, picture, recording.alarm_decades)
         sections.append(tag("section", parts, id=f"incident-{number}", class_="incident"))
     footer = tag("footer", f"linewatch {version('linewatch')}. All times are UTC.", class_="quiet")
-    rules = tag("meta", http_equiv="Content-Security-Policy", content=policy(_STYLE))
-    return document("Incident report · linewatch", _STYLE, (tag("main", sections), footer), rules)
+    rules = tag("meta", http_equiv="Content-Security-Policy", content=policy(_STYLE, _SCRIPT, served=False))
+    maps = [tag("div", plan.decode(), id=f"plan-{edition}", hidden="") for edition, plan in plans.items()]
+    maps += [tag("script", _SCRIPT)] if plans else []
+    return document("Incident report · linewatch", _STYLE, (tag("main", sections), footer, maps), rules)
 
 
 def _is_placed(event: Event) -> bool:
@@ -59,7 +63,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"
 
 
-def _summary(recording: Recording, incidents: list[Incident]) -> Markup:
+def _summary(recording: Recording, incidents: list[Incident], plans: dict[str, bytes]) -> Markup:
     nouns = {"outage": "outage", "input": "input fault", "disturbance": "disturbance"}
     counts = ", ".join(_count(recording.raised.get(type_, 0), noun) for type_, noun in nouns.items())
     if faults := recording.raised.get("fault"):
@@ -91,7 +95,7 @@ def _summary(recording: Recording, incidents: list[Incident]) -> Markup:
         ]
         parts.append(tag("div", table(("No.", "Began", "What happened", "Outcome"), rows), class_="sheet"))
     if not any(_is_placed(incident.verdict) for incident in incidents):
-        parts.append(diagram(recording.feeder, recording.view, [], live=False))
+        parts.append(diagram(recording.feeder, recording.view, [], live=False, plans=plans))
     if recording.odds.curves and recording.span_us:
         marks = [
             (str(number), unstamp(incident.verdict.onset))

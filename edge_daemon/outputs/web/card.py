@@ -58,6 +58,9 @@ def _facts(event: Event) -> Markup | None:
         "Load lost": load(event.lost_kw) if event.lost_kw else None,
     }
     shown = [tag("span", f"{name}: ", tag("strong", words)) for name, words in facts.items() if words]
+    if (at := event.position) and at.lat is not None:
+        link = tag("a", f"{at.lat:.5f}, {at.lon:.5f}", href=f"geo:{at.lat:.6f},{at.lon:.6f}")
+        shown.append(tag("span", "Place: ", link))
     return tag("p", shown, class_="notes facts") if shown else None
 
 

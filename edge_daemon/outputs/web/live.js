@@ -2,15 +2,24 @@
 // Fetches the page again and swaps only the sections that changed, so that reading is not disturbed.
 const PERIOD_MS = 1000;
 const TIMEOUT_MS = 5000;
+const MAP_TIMEOUT_MS = 15000;
 const lost = document.getElementById("lost");
 const shown = new Map([...document.querySelectorAll("main > section")].map((s) => [s.id, s.innerHTML]));
 let heard = new Date();
-let flagged = "";
+let plan, mapped, mapping, styled;
 
 function swap(fresh) {
   if (shown.get(fresh.id) === fresh.innerHTML) return;
   shown.set(fresh.id, fresh.innerHTML);
   const section = document.getElementById(fresh.id);
+  const [figure, freshFigure] = [section, fresh].map((each) => each.querySelector("figure[data-scene]"));
+  if (figure && freshFigure) {
+    // The map keeps its view, and the search box what is being typed.
+    figure.dataset.scene = freshFigure.dataset.scene;
+    figure.querySelector("figcaption").replaceWith(freshFigure.querySelector("figcaption"));
+    return;
+  }
+  if (figure) mapped = null;
   const open = new Set([...section.querySelectorAll("details[open]")].map((details) => details.id));
   const { scrollLeft, scrollTop } = section.querySelector(".scroll") ?? {};
   section.replaceChildren(...fresh.childNodes);
@@ -18,16 +27,38 @@ function swap(fresh) {
   section.querySelector(".scroll")?.scrollTo(scrollLeft, scrollTop);
 }
 
-// On a diagram too large for its frame, brings a new first place to look to the middle.
-function revealFlag() {
-  const flag = [...document.querySelectorAll("#feeder .flag")].pop();
-  const place = flag?.getAttribute("transform");
-  if (flag && place !== flagged) {
-    const frame = flag.closest(".scroll");
-    const [inner, outer] = [flag.getBoundingClientRect(), frame.getBoundingClientRect()];
-    frame.scrollBy(inner.x - outer.x - outer.width / 2, inner.y - outer.y - outer.height / 2);
-  }
-  flagged = place;
+function load(name, properties) {
+  const element = Object.assign(document.createElement(name), properties);
+  return new Promise((resolve, reject) => {
+    Object.assign(element, { onload: resolve, onerror: reject });
+    setTimeout(reject, MAP_TIMEOUT_MS);
+    document.head.append(element);
+  }).catch((error) => {
+    element.remove();
+    throw error;
+  });
+}
+
+// The alarms never wait for the map. Whatever part of it fails to come is asked for again.
+async function showMap() {
+  const figure = document.querySelector("#feeder figure");
+  const scene = figure?.dataset.scene;
+  if (mapping || !scene || scene === mapped) return;
+  mapping = true;
+  const { edition } = JSON.parse(scene);
+  const fetchPlan = async () => (await fetch("map.json", { signal: AbortSignal.timeout(MAP_TIMEOUT_MS) })).json();
+  await Promise.allSettled([
+    styled || load("link", { rel: "stylesheet", href: "map.css" }).then(() => (styled = true)),
+    globalThis.drawMap || load("script", { src: "map.js" }),
+    plan?.edition === edition || fetchPlan().then((fetched) => (plan = fetched)),
+  ]);
+  mapping = false;
+  const ready = styled && globalThis.drawMap && plan?.edition === edition && figure.dataset.scene === scene;
+  figure.classList.add("behind");
+  if (!ready || !figure.isConnected) return;
+  drawMap(figure, plan);
+  figure.classList.remove("behind");
+  mapped = scene;
 }
 
 async function refresh() {
@@ -36,7 +67,7 @@ async function refresh() {
     const page = new DOMParser().parseFromString(await answer.text(), "text/html");
     if (!answer.ok || !page.getElementById("lost")) throw new Error("not the daemon's page");
     page.querySelectorAll("main > section").forEach(swap);
-    revealFlag();
+    showMap();
     document.title = page.title;
     heard = new Date();
     lost.hidden = true;
@@ -51,5 +82,5 @@ async function refresh() {
 }
 
 document.getElementById("alarms").setAttribute("aria-live", "assertive");
-revealFlag();
+showMap();
 setTimeout(refresh, PERIOD_MS);

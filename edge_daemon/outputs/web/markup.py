@@ -41,12 +41,16 @@ def asset(package: str, name: str) -> Markup:
     return Markup(files(package).joinpath(name).read_text("utf-8"))
 
 
-def policy(style: Markup, script: Markup | None = None) -> str:
-    """A content security policy that admits this very style sheet and script, and nothing from elsewhere."""
-    rules = (
-        f"default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; style-src {_digest(style)}"
-    )
-    return f"{rules}; script-src {_digest(script)}; connect-src 'self'" if script else rules
+def policy(style: Markup, script: Markup | None = None, *, served: bool = True) -> str:
+    """A content security policy that admits this very style sheet and script, and nothing from elsewhere.
+
+    The script of a page that is `served` may ask its own server for more.
+    """
+    own = " 'self'" if script and served else ""
+    rules = ["default-src 'none'", "base-uri 'none'", "form-action 'none'", "img-src data:"]
+    rules.append(f"style-src {_digest(style)}{own}")
+    rules += [f"script-src {_digest(script)}{own}"] if script else []
+    return "; ".join(rules + ["connect-src 'self'"] * bool(own))
 
 
 def document(title: str, style: Markup, body: Content, head: Content = None) -> bytes:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from edge_daemon.detect.samples import US_PER_S
 from edge_daemon.events import Event, stamp, unstamp
+from edge_daemon.outputs.geojson import geojson
 from edge_daemon.outputs.web.card import card
 from edge_daemon.outputs.web.diagram import LiveDiagram
 from edge_daemon.outputs.web.markup import Content, Markup, asset, document, policy, table, tag
@@ -54,6 +55,16 @@ def render_page(view: SiteView, *, stalled: bool = False) -> bytes:
     return b"".join([above, _DIAGRAM.draw(view.feeder, view.pipeline, marked, supply), below])
 
 
+def render_plan() -> bytes | None:
+    """What the last page's map is drawn on."""
+    return plan.json if (plan := _DIAGRAM.plan) else None
+
+
+def render_geojson(view: SiteView) -> bytes:
+    """What the map marks."""
+    return geojson([*by_urgency(view.standing), *_recent_faults(view)], view.pipeline.places)
+
+
 def _without_stale_volts(view: SiteView) -> SiteView:
     """The last value from a source that has gone silent is not the voltage now."""
     silent = {bus for source in view.sources if source.problem for bus in source.buses}
@@ -66,14 +77,14 @@ def _without_stale_volts(view: SiteView) -> SiteView:
 def _recent_faults(view: SiteView) -> list[Event]:
     since_us = (view.pipeline.time_us or 0) - FAULT_MARKED_S * US_PER_S
     faults = [e for e in view.recent if e.type == "disturbance" and e.fault and unstamp(e.time) > since_us]
-    return faults[-MAX_FAULTS_MARKED:]
+    return faults[::-1][:MAX_FAULTS_MARKED]
 
 
 def _page(title: str, sections: dict[str, Content]) -> bytes:
     names = ("top", "notices", "alarms", "feeder", "past", "voltages", "sources")
     body = (
         tag("div", id="lost", class_="notice severe", role="alert", hidden=""),
-        tag("noscript", _notice("Without JavaScript this page does not update itself.", ())),
+        tag("noscript", _notice("Without JavaScript this page has no map, and does not update itself.", ())),
         tag("main", (tag("section", sections.get(name), id=name) for name in names)),
         tag("script", _SCRIPT),
     )

@@ -1,4 +1,4 @@
-"""Serves the live page, /metrics and /healthz from threads that the detector never waits for."""
+"""Serves the live page, GeoJSON, /metrics and /healthz from threads that the detector never waits for."""
 
 import contextlib
 import io
@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from edge_daemon.outputs import geojson
 from edge_daemon.outputs.history import page as history
-from edge_daemon.outputs.web.page import POLICY, render_page, render_starting
+from edge_daemon.outputs.web.diagram import map_script, map_style
+from edge_daemon.outputs.web.page import POLICY, render_geojson, render_page, render_plan, render_starting
 from edge_daemon.outputs.web.settings import WebSettings
 from edge_daemon.view import SiteView
 from protocols.errors import InputError
@@ -83,15 +85,17 @@ class WebServer:
         age_s = time.monotonic() - made
         if path == "/healthz":
             return _health(view, age_s)
-        if path not in ("/", "/metrics"):
-            return HTTPStatus.NOT_FOUND, _TEXT, b"There are /, /metrics and /healthz.\n"
+        if part := _part_of_map(path):
+            return part
+        if not (draw := {"/": _page, "/metrics": _metrics, "/alarms.geojson": _geojson}.get(path)):
+            return HTTPStatus.NOT_FOUND, _TEXT, b"There are /, /alarms.geojson, /metrics and /healthz.\n"
         # Each view is drawn once, however many browsers ask; and once a second if no other follows it.
         edition = made, int(age_s), age_s > STALLED_S
         with self._drawing:
             drawn = self._drawn.get(path)
             if drawn is None or (drawn.edition != edition and time.monotonic() >= drawn.good_until_s):
                 began_s = time.thread_time()
-                answer = (_page if path == "/" else _metrics)(view, age_s)
+                answer = draw(view, age_s)
                 cost_s = time.thread_time() - began_s
                 rest_s = cost_s / MAX_CPU_SHARE if cost_s > MAX_CPU_SHARE * PERIOD_S else 0.0
                 drawn = self._drawn[path] = _Drawn(edition, answer, time.monotonic() + rest_s)
@@ -100,6 +104,24 @@ class WebServer:
 
 def _page(view: SiteView | None, age_s: float) -> Answer:
     return HTTPStatus.OK, _HTML, render_page(view, stalled=age_s > STALLED_S) if view else render_starting()
+
+
+def _part_of_map(path: str) -> Answer | None:
+    """A browser asks for each once."""
+    if path == "/map.js":
+        return HTTPStatus.OK, "text/javascript; charset=utf-8", map_script().encode()
+    if path == "/map.css":
+        return HTTPStatus.OK, "text/css; charset=utf-8", map_style().encode()
+    if path == "/map.json" and (plan := render_plan()):
+        return HTTPStatus.OK, "application/json", plan
+    return None
+
+
+def _geojson(view: SiteView | None, age_s: float) -> Answer:
+    """A GIS has no banner, and would show an old or an empty layer as the truth."""
+    if view is None or age_s > STALLED_S:
+        return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"The daemon is starting, or has stalled.\n"
+    return HTTPStatus.OK, geojson.CONTENT_TYPE, render_geojson(view)
 
 
 def _metrics(view: SiteView | None, age_s: float) -> Answer:

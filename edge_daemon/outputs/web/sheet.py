@@ -1,4 +1,4 @@
-"""The diagram's geometry in pixels: where each bus is, and the way from one to another."""
+"""The schematic's geometry in pixels: where each bus is, and the way from one to another."""
 
 import math
 from bisect import bisect
@@ -14,13 +14,21 @@ CLEARANCE_PX = 14  # an arc that passes nearer to a bus looks as if it joined it
 BOWS = (0.5, -0.5, 1, -1, 1.5, -1.5, 2, -2, 3, -3)  # in rows, to either side; the flattest that is clear wins
 BULGE_COST = 8  # pixels of crowding that are as bad as a bow as deep as the arc is long
 MAX_ARC_STEPS, MAX_TIDY_ARCS = 120, 50  # these bound the work; further arcs take the first bow
+ARC_PIECES = 24  # straight ones
+
+Point = tuple[float, float]
 
 
 class Route(NamedTuple):
-    path: str
+    points: tuple[Point, ...]
     x: float  # of its middle
     y: float
     shape: Literal["level", "upright", "arc"]  # there
+
+    @property
+    def path(self) -> str:
+        """In SVG."""
+        return "".join(f"{'L' if n else 'M'}{x:g} {y:g}" for n, (x, y) in enumerate(self.points))
 
 
 def short_label(bus: str) -> str:
@@ -46,21 +54,22 @@ class Sheet:
         return self._places[a].parent != b and self._places[b].parent != a
 
     def route(self, a: str, b: str) -> Route:
-        """Found once, so that a candidate's mark lies on its line whichever end is named first."""
+        """An arc is found once, so that a candidate's mark lies on it whichever end is named first."""
+        if not self.closes_loop(a, b):
+            return self._corner(a, b)
         edge = (min(a, b), max(a, b))
         if edge not in self._routes:
-            self._routes[edge] = self._find(a, b)
+            self._routes[edge] = self._arc(*sorted((self.points[a], self.points[b])))
         return self._routes[edge]
 
-    def _find(self, a: str, b: str) -> Route:
+    def _corner(self, a: str, b: str) -> Route:
         if self._places[a].parent == b:
             a, b = b, a
         (x0, y0), (x1, y1) = self.points[a], self.points[b]
-        if self.closes_loop(a, b):
-            return self._arc(*sorted((self.points[a], self.points[b])))
         if x0 == x1:
-            return Route(f"M{x0} {y0}V{y1}", x0, (y0 + y1) / 2, "upright")
-        return Route(f"M{x0} {y0}V{y1}H{x1}", (x0 + x1) / 2, y1, "level")
+            return Route(((x0, y0), (x1, y1)), x0, (y0 + y1) / 2, "upright")
+        corner = () if y0 == y1 else ((x0, y1),)
+        return Route(((x0, y0), *corner, (x1, y1)), (x0 + x1) / 2, y1, "level")
 
     def _arc(self, start: tuple[int, int], end: tuple[int, int]) -> Route:
         """A quadratic curve, bowed to keep clear of the buses that it passes."""
@@ -81,8 +90,10 @@ class Sheet:
         self._arcs += 1
         best = control(min(BOWS, key=cost) if self._arcs <= MAX_TIDY_ARCS else BOWS[0])
         middle = at(best, 0.5)
-        path = f"M{start[0]} {start[1]}Q{best.real:.0f} {best.imag:.0f} {end[0]} {end[1]}"
-        return Route(path, middle.real, middle.imag, "arc")
+        curve = (at(best, n / ARC_PIECES) for n in range(ARC_PIECES + 1))
+        return Route(
+            tuple((round(p.real, 1), round(p.imag, 1)) for p in curve), middle.real, middle.imag, "arc"
+        )
 
     def _crowding(self, point: complex, *ends: tuple[int, int]) -> float:
         column, y = bisect(self._xs, point.real), ROW_PX * round(point.imag / ROW_PX)

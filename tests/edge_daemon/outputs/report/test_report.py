@@ -13,10 +13,12 @@ from edge_daemon.outputs.report import Report
 from edge_daemon.outputs.report.history import MAX_POINTS, Curve, PhasorHistory, Window, thinned
 from edge_daemon.outputs.report.incident import MAX_MAP_BUSES, Correlations
 from edge_daemon.outputs.report.report import MAX_INCIDENTS
+from edge_daemon.outputs.web.diagram import map_style
 from protocols.errors import InputError
 from replay.events import Outage
 from replay.scenario import Scenario
 from replay.simulation import Simulation
+from tests.support.browser import DESKTOP, find, is_in_view
 from tests.support.scenarios import all_samples
 from tests.support.views import (
     ODD_NAME,
@@ -87,8 +89,8 @@ def test_an_odd_name_stays_text(tmp_path, page):
     page.goto(write(tmp_path / "report.html", last=ODD_NAME).as_uri())
     for part in ("#summary .notes", ".card h3", ".diagram", ".chart figcaption:has(span)"):
         assert ODD_NAME_SHOWN in page.text_content(part)
-    assert page.locator("script").count() == 0
-    assert page.content().replace("\n", "").isprintable()
+    assert page.locator("script").count() == 1
+    assert page.content().replace(map_style(), "").replace("\n", "").isprintable()
 
 
 @pytest.mark.needs("chromium")
@@ -107,15 +109,29 @@ def test_phases_and_faults_are_reported_however_many_disturbances_came_first(tmp
 
 
 @pytest.mark.needs("chromium")
-def test_of_a_large_feeder_it_draws_the_start_close_up_and_the_whole_stretch_small(tmp_path, page):
+def test_a_large_feeder_opens_on_the_outage_with_scripts_without_them_and_on_paper(tmp_path, page, chromium):
     report = Report(feeder := rural(600, lateral=12))
     report.add(None, events_of(broken_wire(300, 500, lost_buses=feeder.buses[500:])))
     report.write(path := tmp_path / "report.html", rural_view().pipeline)
+
+    def shows_the_stretch(page, picture):
+        page.locator(picture).scroll_into_view_if_needed()
+        assert page.locator(f"{picture} .bus").count() < 200
+        assert page.get_attribute(f"{picture} .line.stretch", "d").count("M") == 200
+        assert all(
+            is_in_view(page, f"{picture} {part}", picture) for part in (".flag.start", ".line.stretch")
+        )
+
     page.goto(path.as_uri())
-    assert page.locator(".bus").count() < 200
-    frame, start = (page.locator(part).bounding_box() for part in (".close-up", ".flag.start"))
-    assert frame["x"] < start["x"] < frame["x"] + frame["width"]
-    assert page.get_attribute(".overview .patrolled", "d").count("M") == 200
+    shows_the_stretch(page, ".view")
+    find(page, "t30.5")
+    assert is_in_view(page, ".leaflet-popup:has-text('t30.5')", ".view")
+    page.emulate_media(media="print")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    shows_the_stretch(page, ".still")
+    with chromium.new_context(java_script_enabled=False, **DESKTOP) as mail:
+        (plain := mail.new_page()).goto(path.as_uri())
+        shows_the_stretch(plain, ".still")
 
 
 @pytest.mark.parametrize("block", [1, 7, 2000])

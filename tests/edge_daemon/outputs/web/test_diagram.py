@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 from edge_daemon.outputs.web.diagram import diagram
@@ -16,7 +17,8 @@ def test_the_pages_diagram_follows_every_change_that_shows_on_it():
         calm,
         site_view(last="5"),
     ):
-        assert diagram(view.feeder, view.pipeline, view.standing, live=True).encode() in render_page(view)
+        afresh = diagram(view.feeder, view.pipeline, view.standing, live=True)
+        assert re.search('data-scene="[^"]+"', afresh)[0].encode() in render_page(view)
 
 
 def test_no_name_can_take_the_diagrams_place():

@@ -8,6 +8,7 @@ from edge_daemon.detect.findings import Finding, Place, Stretch
 from edge_daemon.events import Action, stamp
 from edge_daemon.outputs.web.server import WebServer
 from edge_daemon.outputs.web.settings import WebSettings
+from tests.support.browser import find, is_in_view
 from tests.support.views import (
     FAULT,
     ODD_NAME,
@@ -35,6 +36,7 @@ def web():
 def show(web, page, view):
     web.publish(view)
     page.goto(web.url)
+    page.wait_for_selector("#feeder :is(.view, p.quiet)")
 
 
 def test_an_alarm_appears_and_clears_without_a_reload(web, page):
@@ -60,7 +62,7 @@ def test_an_alarm_appears_and_clears_without_a_reload(web, page):
     web.publish(site_view(outage(), outage(reason="restored", evidence=()), sag))
     expect(page.locator("#past summary")).to_have_count(2)
     assert page.get_by_text("Bus 4 rose while bus 3 fell").is_visible()
-    assert asked == {f"{web.url}/"}
+    assert asked == {f"{web.url}/{route}" for route in ("", "map.js", "map.css", "map.json")}
 
 
 def test_it_says_when_it_has_lost_the_daemon_and_recovers(web, page):
@@ -114,11 +116,12 @@ def test_a_bus_that_has_lost_one_phase_is_live_on_the_card_the_diagram_and_the_t
     card = page.inner_text("#alarms")
     for words in ("A and C are LIVE", "Cause: a broken conductor", "about 84 kW", "Treat it as LIVE"):
         assert words in card
-    assert page.locator(".bus.partial title").all_text_contents() == [
+    find(page, "p39")
+    assert sorted(page.locator(".bus.partial title").all_text_contents()) == [
         "p39: phase B lost; A and C LIVE",
         "p40: phase B lost; A and C LIVE",
     ]
-    assert page.locator(".bus .note").all_text_contents() == ["B lost"] * 2
+    assert page.locator(".bus .note").all_text_contents() == ["B lost"] * 3
     assert page.locator(".bus.dead title").all_text_contents() == ["t39.0: every phase that it has is lost"]
     assert "phase B lost; A and C LIVE" in page.inner_text("#voltages")
     assert "dead" not in page.inner_text("main").lower()
@@ -177,11 +180,9 @@ def test_a_fault_is_on_the_card_and_the_diagram_and_one_that_cleared_is_marked_f
 def test_on_a_large_feeder_the_card_stays_short_and_the_start_is_brought_into_view(web, page):
     feeder = rural(600, lateral=12)
     show(web, page, rural_view(broken_wire(300, 340, lost_buses=feeder.buses[340:]), feeder=feeder))
-    assert page.locator("#alarms .card").bounding_box()["height"] < 400
+    assert is_in_view(page, "#alarms .card")
     assert len(page.inner_text("#alarms")) < 3000
-    frame, start = (page.locator(part).bounding_box() for part in ("#feeder .scroll", ".flag.start"))
-    assert frame["x"] < start["x"] < frame["x"] + frame["width"]
-    assert frame["y"] < start["y"] < frame["y"] + frame["height"]
+    assert is_in_view(page, ".flag.start", ".frame")
 
 
 def test_without_a_feeder_file_it_draws_the_learned_map_and_calls_an_area_an_area(web, page):
@@ -206,4 +207,4 @@ def test_an_odd_name_stays_text(web, page):
     for section in ("top", "notices", "alarms", "feeder", "past", "voltages", "sources"):
         expect(page.locator(f"#{section}")).to_contain_text(ODD_NAME_SHOWN)
     assert ODD_NAME_SHOWN in page.title()
-    assert page.locator("script").count() == 1
+    assert page.locator("script:not([src='map.js'])").count() == 1
