@@ -82,10 +82,10 @@ def test_an_outage_that_ended_is_given_as_it_stood_and_a_sag_not_at_all():
 
 
 MODEL = """New Circuit.c bus1=sub basekv=12.47
-New Line.trunk bus1=sub bus2=tap length=1000 units=m
-New Line.on bus1=tap bus2=end length=1000 units=m
-New Line.lateral bus1=tap.2 bus2=mid.2 phases=1 length=1000 units=m
-New Line.tail bus1=mid.2 bus2=farm.2 phases=1 length=1000 units=m
+New Line.trunk bus1=sub bus2=tap length=1 r1=0.3 x1=0.6 units=km
+New Line.on bus1=tap bus2=end length=1 r1=0.3 x1=0.6 units=km
+New Line.lateral bus1=tap.2 bus2=mid.2 phases=1 length=1 r1=0.3 x1=0.6 units=km
+New Line.tail bus1=mid.2 bus2=farm.2 phases=1 length=1 r1=0.3 x1=0.6 units=km
 New Fuse.F12 MonitoredObj=Line.lateral
 New Load.town bus1=end kw=900 kv=12.47
 New Load.farm bus1=farm.2 phases=1 kw=120 kv=7.2
