@@ -57,6 +57,10 @@ def flag(mark: Mark) -> Markup:
     )
 
 
+def _spot(point: Point) -> Route:
+    return Route((), *point, "level")
+
+
 def _candidates(event: Event, sheet: Sheet | Terrain) -> Iterator[Mark]:
     patrol = needs_patrol(event)
     for n, c in enumerate(worth_naming(event)[:MAX_MARKED]):
@@ -82,7 +86,7 @@ def _start(event: Event, feeder: Feeder | None, sheet: Sheet | Terrain) -> Itera
     if device and (patrol or device.id not in [c.line for c in event.candidates[:1]]):
         route = sheet.route(device.from_bus, device.to_bus)._replace(points=())
     elif patrol and stretch.from_bus in sheet.points:
-        route = Route((), *sheet.points[stretch.from_bus], "level")
+        route = _spot(sheet.points[stretch.from_bus])
     else:
         return
     words, lower_px = f"start at {short_label(start_of(stretch))}", FLAG_ROW_PX * bool(worth_naming(event))
@@ -96,7 +100,7 @@ def _places(event: Event, sheet: Sheet | Terrain) -> Iterator[Mark]:
     for n, place in enumerate(fault.places[:MAX_MARKED]):
         if (n == 0 or place.score >= MIN_MARKED_SCORE) and place.bus in sheet.points:
             words = f"{'fault' if standing else 'cleared fault'} {chance(place.score)}"
-            route = Route((), *sheet.points[place.bus], "level")
+            route = _spot(sheet.points[place.bus])
             in_view = n == 0 or place.score >= MIN_VIEWED_SCORE
             # Less 1, to rank below every line that may be open.
             yield Mark((standing, place.score - 1), "fault", words, route, False, in_view, title)
