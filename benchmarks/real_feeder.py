@@ -67,7 +67,7 @@ def main() -> None:
         kept = options.keep or Path(scratch)
         kept.mkdir(parents=True, exist_ok=True)
         simulation = ckt5.simulate(kept)
-        blocks = _recording(simulation, kept)
+        blocks = recording(simulation, kept)
         larger = ckt5.finer(simulation.feeder, TIMES, set(simulation.scenario.pmus.buses))
         found = []
         for feeder in (simulation.feeder, larger):
@@ -97,10 +97,17 @@ def shortfalls(real: Figures, larger: Figures) -> Iterator[str]:
         yield from (f"at {figures.buses:,} buses, {mistake}" for mistake in figures.mistakes)
 
 
-def _recording(simulation: Simulation, folder: Path) -> list[Samples]:
+def recording(simulation: Simulation, folder: Path) -> list[Samples]:
     if not (folder / RECORDING).exists():
         export(simulation, folder, Staging(), lambda _: None)
     return list(open_recordings([str(folder / RECORDING)], None, load_config(folder / CONFIG).pmu))
+
+
+def site_config(folder: Path, server: PmuServer, broker_url: str) -> Path:
+    config = {"site": "ckt5", "state_dir": "state", "feeder": "lines.csv", "learn_s": ckt5.LEARN_S}
+    config |= {"reference": ckt5.REFERENCE, "pmu": server.tables, "mqtt": {"url": broker_url}}
+    (folder / CONFIG).write_text(as_toml(config | {"web": {"url": "http://127.0.0.1:0"}}))
+    return folder / CONFIG
 
 
 def _measure(
@@ -118,10 +125,7 @@ def _measure(
             on_block=lambda at_us: sent.append((at_us, time.time())),
         )
         stack.enter_context(server)
-        config = {"site": "ckt5", "state_dir": "state", "feeder": "lines.csv", "learn_s": ckt5.LEARN_S}
-        config |= {"reference": ckt5.REFERENCE, "pmu": server.tables, "mqtt": {"url": broker.url}}
-        (folder / CONFIG).write_text(as_toml(config | {"web": {"url": "http://127.0.0.1:0"}}))
-        daemon = stack.enter_context(DaemonProcess(folder / CONFIG))
+        daemon = stack.enter_context(DaemonProcess(site_config(folder, server, broker.url)))
         process, marks = psutil.Process(daemon.process.pid), []
         process.cpu_affinity(CORES[-1:])
         if browse:
