@@ -6,7 +6,9 @@ A crash, a hang or runaway memory stops the run with a non-zero status, and leav
 import argparse
 import itertools
 import logging
+import math
 import os
+import signal
 import sys
 import tempfile
 import time
@@ -23,7 +25,18 @@ from fuzz.budget import cpu_limit
 HANG_CPU_S = 20  # for one input of a few kilobytes, in instrumented code
 STUCK_S = 1800  # by the wall clock, for an input that blocks, or spins where no signal handler runs
 MAX_RESIDENT_MB = 600
+INPUTS_PER_LOOK = 5000  # at the memory in use; more than a corpus holds
 MAX_INPUT_BYTES = 4096  # or the size of the longest seed
+
+
+def resident_mb() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20
+
+
+def start_afresh(seconds: float) -> None:
+    """Goes on from the saved corpus. atheris never frees the result of comparing arrays, so memory creeps."""
+    signal.setitimer(signal.ITIMER_REAL, 0)  # libFuzzer's, which would outlive its handler
+    os.execv(sys.executable, [*sys.orig_argv, f"--seconds={math.ceil(seconds)}"])
 
 
 def within(seconds: float, run: Callable[[bytes], None]) -> Callable[[bytes], None]:
@@ -44,6 +57,9 @@ def within(seconds: float, run: Callable[[bytes], None]) -> Callable[[bytes], No
         if time.process_time() - start_s >= seconds:
             report(inputs, "no finding")
             os._exit(0)  # libFuzzer takes any other way out for a crash
+        if inputs % INPUTS_PER_LOOK == 0 and resident_mb() > MAX_RESIDENT_MB / 2:
+            report(inputs, "no finding so far, and a new process takes over")
+            start_afresh(seconds - (time.process_time() - start_s))
 
     return run_one
 
