@@ -10,6 +10,7 @@ from edge_daemon.outputs.wording import by_urgency
 from edge_daemon.text import MAX_TEXT, clipped, safe_json
 
 MAX_PAYLOAD_BYTES = 1_000_000  # holds the buses of the largest feeder, and is half of what mosquitto takes
+_LEAST_ALARM_BYTES = 400  # the names of its fields, and its stamps
 _KEPT_WHOLE = ("site", "id", "cut")
 _DETAILS: dict[str, Any] = {"evidence": [], "length": None, "position": None, "fault": None, "stretch": None}
 _MAY_BE_ABSENT = ("phases", "live_phases", "cause", "device", "lost_kw", "fault", "stretch", "position")
@@ -39,17 +40,20 @@ def fit(payload: bytes, room_bytes: int) -> bytes | None:
     if len(payload) <= room_bytes:
         return payload
     fields = msgspec.json.decode(payload, type=dict[str, Any])
-    shorter = _fewer_alarms(fields) if "alarms" in fields else (_cut(fields, level) for level in _LEVELS)
+    shorter = (
+        _fewer_alarms(fields, room_bytes // _LEAST_ALARM_BYTES)
+        if "alarms" in fields
+        else (_cut(fields, level) for level in _LEVELS)
+    )
     encoded = (safe_json(msgspec.json.encode(each)) for each in shorter)
     return next((each for each in encoded if len(each) <= room_bytes), None)
 
 
-def _fewer_alarms(fields: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _fewer_alarms(fields: dict[str, Any], most: int) -> Iterator[dict[str, Any]]:
     """Each alarm shorter; then only the most urgent, with a count of the others."""
-    alarms = msgspec.json.decode(
-        msgspec.json.encode(by_urgency(msgspec.convert(fields["alarms"], list[Event])))
-    )
-    total = len(alarms) + fields.get("omitted", 0)
+    urgent = by_urgency(msgspec.convert(fields["alarms"], list[Event]))[:most]
+    alarms = msgspec.json.decode(msgspec.json.encode(urgent))
+    total = len(fields["alarms"]) + fields.get("omitted", 0)
     for level in _LEVELS[:-2]:
         alarms = [_cut(alarm, level) for alarm in alarms]
         yield {"alarms": alarms, "omitted": total - len(alarms)}
