@@ -88,7 +88,11 @@ class WebServer:
         if part := _part_of_map(path):
             return part
         if not (draw := {"/": _page, "/metrics": _metrics, "/alarms.geojson": _geojson}.get(path)):
-            return HTTPStatus.NOT_FOUND, _TEXT, b"There are /, /alarms.geojson, /metrics and /healthz.\n"
+            return (
+                HTTPStatus.NOT_FOUND,
+                _TEXT,
+                b"There are /, /history, /alarms.geojson, /metrics and /healthz.\n",
+            )
         # Each view is drawn once, however many browsers ask; and once a second if no other follows it.
         edition = made, int(age_s), age_s > STALLED_S
         with self._drawing:
