@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from edge_daemon.analysis import Analysis
 from edge_daemon.case import open_case
@@ -15,6 +16,7 @@ def analyze(
     *inputs: File,
     feeder: File | None = None,
     meters: File | None = None,
+    meter_events: File | None = None,
     config: File | None = None,
     reference: str | None = None,
     learn_s: float | None = None,
@@ -25,16 +27,17 @@ def analyze(
     Bad input raises InputError, after the events that came before it. The command's notes and warnings are
     given as Python warnings at the end.
     """
-    if not (inputs or meters):
-        raise InputError("there is nothing to analyze; name a recording, or give meters")
+    if not (inputs or meters or meter_events):
+        raise InputError("there is nothing to analyze; name a recording, or give meters or meter_events")
     options = FileOptions(timezone=timezone)
     if problems := options.problems():
         raise InputError(problems[0])
-    feeder, meters, config = (None if name is None else Path(name) for name in (feeder, meters, config))
-    case = open_case([os.fspath(it) for it in inputs], options, feeder=feeder, meters=meters, config=config)
+    files = {"feeder": feeder, "meters": meters, "meter_events": meter_events, "config": config}
+    paths: dict[str, Any] = {key: Path(name) for key, name in files.items() if name is not None}
+    case = open_case([os.fspath(it) for it in inputs], options, **paths)
     case.settings = chosen(case.settings, reference, learn_s)
     analysis = Analysis(case.pipeline())
-    for events in analysis.run(case.samples(), case.reads):
+    for events in analysis.run(case.samples(), case.reads, case.batches):
         yield from plain(events)
     warn([*case.recordings.notes(), *case.warnings, *analysis.pipeline.view().warnings])
     if analysis.failure:

@@ -14,6 +14,8 @@ import linewatch
 from edge_daemon.inputs.feeder_file import write_feeder
 from replay.events import BlownFuse
 from replay.simulation import Simulation
+from tests.support.daemon import write_config
+from tests.support.history import trunk
 from tests.support.recordings import frames_of
 from tests.support.recordings import linewatch as command
 from tests.support.scenarios import all_samples, few_pmus
@@ -75,6 +77,20 @@ def test_a_cut_recording_gives_the_commands_events_and_then_its_error(tmp_path):
         events.extend(linewatch.analyze(path, learn_s=60))
     assert events and events == [json.loads(line) for line in run.stdout.splitlines()]
     assert str(error.value) in run.stderr
+
+
+def test_meters_last_gasps_give_the_commands_events(tmp_path):
+    write_feeder(trunk(4), feeder := tmp_path / "lines.csv")
+    meters = {f"m{bus}{k}": bus for bus in range(1, 5) for k in range(6)}
+    (tmp_path / "meters.csv").write_text("meter,bus\n" + "".join(f"{m},{bus}\n" for m, bus in meters.items()))
+    rows = (f"2026-05-28T20:35:{k:02}Z,{m},power_off\n" for k, m in enumerate(meters) if meters[m] > 2)
+    (gasps := tmp_path / "gasps.csv").write_text("time,meter,event\n" + "".join(rows))
+    ami = {"meters": "meters.csv", "mqtt": True}
+    config = write_config(tmp_path, "mqtt://127.0.0.1:1", ami=ami, feeder=feeder, reference="0")
+    events = list(linewatch.analyze(meter_events=gasps, config=config))
+    run = command("analyze", "--meter-events", gasps, "--config", config, "--json")
+    assert events == [json.loads(line) for line in run.stdout.splitlines()]
+    assert events[-1]["candidates"][0]["line"] == "L2"
 
 
 def test_it_says_when_it_cant_see():
