@@ -39,6 +39,7 @@ from tests.support.daemon import DaemonProcess
 
 TIMES, VISITS = 4, 5
 HURRY_UNTIL_S, END_S = 160, ckt5.FUSES_AT_S[-1] + 3  # the daemon catches up, and the last alarm stands
+SETTLE_MS = 3000  # for the last tab to close, and a new one to start
 MAX_USABLE_S, MAX_DELAY_S = 2.0, 0.1
 
 
@@ -80,7 +81,7 @@ def _compare(
             page.wait_for_timeout(200)
     for what, visits in (("First visit", [first]), ("Later visits", later)):
         wall_s, daemon_s, browser_s = map(statistics.median, zip(*visits, strict=True))
-        print(f"  {what:13}usable in {wall_s:.2f} s; CPU: daemon {daemon_s:.2f} s, page {browser_s:.2f} s")
+        print(f"  {what:13}usable in {wall_s:.2f} s; CPU: daemon {daemon_s:.2f} s, browser {browser_s:.2f} s")
         if wall_s > MAX_USABLE_S:
             yield f"{what.lower()} usable in {wall_s:.2f} s, and the bar is {MAX_USABLE_S:g}"
     for what, latencies_s in (("No browser", alone_s), ("A browser", watched_s)):
@@ -121,19 +122,24 @@ def _site(
 
 
 def _visit(chromium: Browser, daemon: DaemonProcess, bus: str) -> tuple[float, float, float]:
-    """Seconds until the outage is drawn and a search is answered; and the daemon's and the page's CPU."""
-    process = psutil.Process(daemon.process.pid)
+    """Seconds until the outage is drawn and a search is answered; and the daemon's and the browser's CPU.
+
+    On a busy machine the first means little, and the others bound what it would be on an idle one.
+    """
+    session = chromium.new_browser_cdp_session()
+
+    def clocks() -> tuple[float, float, float]:
+        browser_s = sum(it["cpuTime"] for it in session.send("SystemInfo.getProcessInfo")["processInfo"])
+        return time.monotonic(), sum(psutil.Process(daemon.process.pid).cpu_times()[:2]), browser_s
+
     with chromium.new_page(**DESKTOP) as page:
-        session = page.context.new_cdp_session(page)
-        session.send("Performance.enable", {"timeDomain": "threadTicks"})
-        began_s, cpu_s = time.monotonic(), sum(process.cpu_times()[:2])
+        page.wait_for_timeout(SETTLE_MS)
+        before = clocks()
         page.goto(daemon.web_url, wait_until="commit")
         page.wait_for_selector(".flag.out")
         find(page, bus)
         page.wait_for_selector(".leaflet-popup")
-        wall_s, cpu_s = time.monotonic() - began_s, sum(process.cpu_times()[:2]) - cpu_s
-        metrics = {it["name"]: it["value"] for it in session.send("Performance.getMetrics")["metrics"]}
-    return wall_s, cpu_s, metrics["TaskDuration"]
+        return tuple(after - began for began, after in zip(before, clocks(), strict=True))
 
 
 if __name__ == "__main__":

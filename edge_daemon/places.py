@@ -4,7 +4,6 @@ import heapq
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 from edge_daemon.detect.feeder import Branch, Feeder, Point
 from edge_daemon.detect.findings import Candidate, Position
@@ -64,14 +63,12 @@ def distance_words(metres: float) -> str:
 
 
 class Places:
-    """A feeder as it is supplied from `source`. Nothing is worked out until an event needs it."""
+    """A feeder as it is supplied from `source`."""
 
     def __init__(self, feeder: Feeder, source: str | None) -> None:
         self.feeder, self.source = feeder, source
-
-    @cached_property
-    def points(self) -> dict[str, Point]:
-        return placed(self.feeder)
+        self.points = placed(feeder)
+        self._feeds = self._shortest_ways()
 
     def point(self, bus: str) -> Point | None:
         """Its own, or that of a bus just above it: models seldom place what lies behind a transformer."""
@@ -132,8 +129,7 @@ class Places:
             metres += math.nan if branch.length_m is None and branch.kind == "line" else branch.length_m or 0
             yield branch, bus, metres
 
-    @cached_property
-    def _feeds(self) -> dict[str, Branch | None]:
+    def _shortest_ways(self) -> dict[str, Branch | None]:
         """The last branch of the shortest way to each bus, over those that are normally closed."""
         branches, around = self.feeder.branches, defaultdict(list)
         for number, branch in enumerate(branches):

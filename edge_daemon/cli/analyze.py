@@ -143,10 +143,17 @@ def command(
             report.write(report_path, analysis.pipeline.view(), inputs=[path.name for path in case.paths])
             click.echo(printable(f"Wrote {report_path}"), err=True)
         if geojson_path:
-            last_words.write(geojson_path, analysis.pipeline.view().places)
-            click.echo(printable(f"Wrote {geojson_path}"), err=True)
+            _write_geojson(last_words, geojson_path, analysis)
     if analysis.failure:
         raise analysis.failure
+
+
+def _write_geojson(last_words: "LastWords", path: Path, analysis: "Analysis") -> None:
+    last_words.write(path, places := analysis.pipeline.view().places)
+    click.echo(printable(f"Wrote {path}"), err=True)
+    if not (places and any(point.lat is not None for point in places.feeder.points)):
+        fix = "give a feeder file with lat and lon, as import-feeder --crs writes"
+        click.echo(f"Warning: the GeoJSON has no geometry; {fix}", err=True)
 
 
 def _check_output(path: Path, inputs: list[Path], what: str) -> None:

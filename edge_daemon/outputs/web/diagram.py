@@ -7,7 +7,7 @@ from edge_daemon.events import Event
 from edge_daemon.outputs.web.marks import BOLT, CROSS
 from edge_daemon.outputs.web.markup import Markup, asset, join, tag
 from edge_daemon.outputs.web.plan import Plan
-from edge_daemon.outputs.web.scene import SYMBOLS, UNMEASURED, Scene, measured_looks
+from edge_daemon.outputs.web.scene import LOST_LINES, SYMBOLS, UNMEASURED, Scene, measured_looks
 from edge_daemon.outputs.web.still import still
 from edge_daemon.outputs.web.supply import Supply, lost_supply
 from edge_daemon.view import PipelineView
@@ -23,11 +23,6 @@ _LINES = {
     "area": "outage in this area",
     "stretch": "stretch to patrol",
 }
-_LOST_LINES = {
-    "island": "affected",
-    "partial": "affected",
-    "dead": "unsupplied",
-}  # between buses in this state
 
 
 def map_script() -> Markup:
@@ -97,7 +92,7 @@ def _legend(scene: Scene) -> Markup:
     """What is abnormal first: a phone has room for little of it."""
     styles = scene.plan.styles | {mark.style for mark in scene.marks} | {style for style, _ in scene.routes()}
     looks = {*scene.looks.values(), *[UNMEASURED] * (len(scene.plan.numbers) > len(scene.looks))}
-    styles |= {_LOST_LINES[look.state] for look in looks if look.state in _LOST_LINES}
+    styles |= {LOST_LINES[look.state] for look in looks if look.state in LOST_LINES}
     samples = [(tag("path", d=BOLT, class_="bolt"), "a fault may have been near here")] * ("fault" in styles)
     for style, meaning in reversed(_LINES.items()):
         if style in styles:
@@ -108,7 +103,7 @@ def _legend(scene: Scene) -> Markup:
     for state, symbol in SYMBOLS.items():
         for meaning in sorted({look.meaning for look in looks if look.state == state}):
             key = tag("g", tag("path", d=symbol), class_=f"key-bus {state}"), meaning
-            samples.insert(0 if state in _LOST_LINES else len(samples), key)
+            samples.insert(0 if state in LOST_LINES else len(samples), key)
     keys = (tag("span", tag("svg", key, viewBox="-16 -10 32 20", width=32), words) for key, words in samples)
     return tag("figcaption", keys, tag("span", _origin(scene.plan)))
 

@@ -231,7 +231,7 @@ globalThis.drawMap = (() => {
       }
       for (const [bus, symbol, x, y] of drawn) {
         const [name, note] = [shortened(names[bus]), this.looks[bus][2]];
-        if (note && room.claim(x + 4, y + 8, 6 * note.length, 12)) add(symbol, "text", { x: 4, y: 18, class: "note" }, note);
+        if (note && room.claim(x + 4, y + 8, 7 * note.length + 4, 12)) add(symbol, "text", { x: 4, y: 18, class: "note" }, note);
         if (zoom < LEGIBLE && !this.measured.has(bus)) continue;
         const width = LETTER_PX * name.length + 3;
         const corners = [[4, -11], [-width, -11], [-width, 20], [4, 20]].slice(0, note || this.measured.has(bus) ? 4 : 1);

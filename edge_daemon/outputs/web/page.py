@@ -11,6 +11,7 @@ from edge_daemon.outputs.geojson import geojson
 from edge_daemon.outputs.web.card import card
 from edge_daemon.outputs.web.diagram import LiveDiagram
 from edge_daemon.outputs.web.markup import Content, Markup, asset, document, policy, table, tag
+from edge_daemon.outputs.web.scene import Scene
 from edge_daemon.outputs.web.supply import LOST_BELOW, Supply, lost_supply
 from edge_daemon.outputs.wording import by_urgency, clock, shelving, span
 from edge_daemon.view import PipelineView, SiteView, SourceHealth
@@ -53,6 +54,11 @@ def render_page(view: SiteView, *, stalled: bool = False) -> bytes:
     page = _page(f"{summary} · {view.site} · linewatch", sections)
     above, _, below = page.partition(_DIAGRAM_PLACE.encode())
     return b"".join([above, _DIAGRAM.draw(view.feeder, view.pipeline, marked, supply), below])
+
+
+def prepare_map(view: SiteView) -> None:
+    """Lays the feeder out, which is then kept."""
+    Scene(view.feeder, view.pipeline, (), {}, live=True)
 
 
 def render_plan() -> bytes | None:

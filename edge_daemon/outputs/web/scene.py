@@ -28,6 +28,7 @@ SYMBOLS = {
     "dead": "M-7-7h14v14h-14zl14 14m0-14l-14 14",
     "unmeasured": "M-1.5-1.5h3v3h-3z",
 }
+LOST_LINES = {"island": "affected", "partial": "affected", "dead": "unsupplied"}  # by their ends' state
 
 
 class Look(NamedTuple):

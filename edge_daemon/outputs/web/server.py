@@ -19,7 +19,14 @@ import msgspec
 from edge_daemon.outputs import geojson
 from edge_daemon.outputs.history import page as history
 from edge_daemon.outputs.web.diagram import map_script, map_style
-from edge_daemon.outputs.web.page import POLICY, render_geojson, render_page, render_plan, render_starting
+from edge_daemon.outputs.web.page import (
+    POLICY,
+    prepare_map,
+    render_geojson,
+    render_page,
+    render_plan,
+    render_starting,
+)
 from edge_daemon.outputs.web.settings import WebSettings
 from edge_daemon.view import SiteView
 from protocols.errors import InputError
@@ -50,6 +57,7 @@ class WebServer:
         self._listener: _Listener | None = None
         self._published: tuple[SiteView, float] | None = None
         self._drawing = threading.Lock()
+        self._prepared = False
         self._drawn: dict[str, _Drawn] = {}
 
     def start(self) -> None:
@@ -70,6 +78,14 @@ class WebServer:
     def publish(self, view: SiteView) -> None:
         """Takes no lock and does no work: a view is drawn only when somebody asks for it."""
         self._published = view, time.monotonic()
+        if self._listener and not self._prepared and view.feeder and view.pipeline.reference:
+            self._prepared = True
+            threading.Thread(target=self._prepare, args=(view,), name="map", daemon=True).start()
+
+    def _prepare(self, view: SiteView) -> None:
+        """At the start, since the first browser often comes with an alarm, and would slow the next."""
+        with self._drawing:
+            prepare_map(view)
 
     def close(self) -> None:
         if self._listener:

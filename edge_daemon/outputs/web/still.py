@@ -7,7 +7,7 @@ from itertools import chain
 from edge_daemon.outputs.web.marks import flag
 from edge_daemon.outputs.web.markup import Markup, tag
 from edge_daemon.outputs.web.plan import Box
-from edge_daemon.outputs.web.scene import SYMBOLS, UNMEASURED, Scene
+from edge_daemon.outputs.web.scene import LOST_LINES, SYMBOLS, UNMEASURED, Scene
 from edge_daemon.outputs.web.sheet import LETTER_PX, Point, short_label
 
 WIDTH_PX, HEIGHT_PX, MARGIN_PX = 1360, 640, 80
@@ -61,6 +61,9 @@ def _lines(scene: Scene, window: _Window) -> Iterator[Markup]:
     sheet, routes = scene.plan.sheet, defaultdict(list)
     for a, b, name, style, _ in scene.plan.lines():
         if window.box.touches(sheet.points[a], sheet.points[b]):
+            ends = {LOST_LINES.get(scene.looks.get(bus, UNMEASURED).state) for bus in (a, b)}
+            if style != "open" and None not in ends:
+                style = "affected" if "affected" in ends else "unsupplied"
             if style in ("loop", "open"):
                 path = window.path([sheet.route(a, b).points])
                 yield tag("path", tag("title", name), d=path, class_=f"line {style}")
@@ -78,7 +81,7 @@ def _buses(scene: Scene, window: _Window) -> Iterator[Markup]:
             continue
         (x, y), look, name = window.at(points[bus]), scene.looks.get(bus, UNMEASURED), short_label(bus)
         columns = range(x // CELL_PX, (x + LETTER_PX * len(name)) // CELL_PX + 1)
-        cells = {(column, y // CELL_PX + row) for column in columns for row in (-1, 0)}
+        cells = {(column, y // CELL_PX + row) for column in columns for row in range(-1, 1 + bool(look.note))}
         if taken.isdisjoint(cells) or bus in scene.measured:
             taken |= cells
             parts = (

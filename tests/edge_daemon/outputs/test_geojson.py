@@ -128,4 +128,8 @@ def test_from_a_model_to_a_pin_within_a_metre_of_a_known_point(tmp_path):
     lon, lat = map(float, re.search(r"POINT \((\S+) (\S+)\)", said).groups())
     assert 111_200 * math.hypot(lat - LAT, (lon - LON) * math.cos(math.radians(LAT))) < 1
     assert "about 2.0 km past Fuse f12" in said and 'ID["EPSG",4326]' in said
+    assert "no geometry" not in run.stderr
+    linewatch("import-feeder m.dss -o unknown.csv")
+    assert "no geometry" in linewatch(f"{analyze} a.json --feeder unknown.csv").stderr
+    assert "POINT" not in ogrinfo(tmp_path / "a.json")
     assert "would overwrite an input" in linewatch(f"{analyze} lines.csv").stderr

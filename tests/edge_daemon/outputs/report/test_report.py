@@ -118,6 +118,7 @@ def test_a_large_feeder_opens_on_the_outage_with_scripts_without_them_and_on_pap
         page.locator(picture).scroll_into_view_if_needed()
         assert page.locator(f"{picture} .bus").count() < 200
         assert page.get_attribute(f"{picture} .line.stretch", "d").count("M") == 200
+        assert page.locator(f"{picture} :is(.affected, .unsupplied)").count() == 2
         assert all(
             is_in_view(page, f"{picture} {part}", picture) for part in (".flag.start", ".line.stretch")
         )

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from edge_daemon.outputs.web import server
+from edge_daemon.outputs.web import plan, server
 from edge_daemon.outputs.web.server import WebServer
 from edge_daemon.outputs.web.settings import WebSettings
 from edge_daemon.view import SourceHealth
@@ -209,3 +209,14 @@ def test_publishing_does_not_wait_for_a_page_that_is_being_drawn(web, monkeypatc
         web.publish(replace(view, state="learning"))
         assert "learning" in ask(web, "/healthz")[1]
         finish.set()
+
+
+def test_the_map_is_laid_out_once_and_before_any_browser_asks(web, monkeypatch):
+    laid_out, real = [], plan.Plan
+    monkeypatch.setattr(plan, "Plan", lambda *given: (laid_out.append(given[0]), real(*given))[1])
+    web.publish(view := site_view())
+    wait_until(lambda: any(feeder is view.feeder for feeder in laid_out))
+    web.publish(site_view(outage(lost_buses=("4",)), feeder=view.feeder))
+    page = ask(web, "/")[1]
+    assert json.loads(ask(web, "/map.json")[1])["edition"] in page
+    assert sum(feeder is view.feeder for feeder in laid_out) == 1
