@@ -91,7 +91,8 @@ class Site:
         reports.sort(key=lambda report: report.time_us)
         for _, window in groupby(reports, lambda report: report.time_us // gasps.window_us):
             findings += gasps.feed(list(window), doubts, seen if self.pmus.watcher else ())
-        return [self._noted(replace(f, time_us=max(f.time_us, self.pmus.now_us or 0))) for f in findings]
+        findings = [replace(f, time_us=max(f.time_us, self.pmus.now_us or 0)) for f in findings]
+        return [self._noted(finding) if finding.type == "outage" else finding for finding in findings]
 
     def _read(self, reads: list[MeterRead], last: bool) -> list[Finding]:
         batches: dict[Fusion, list[MeterRead]] = {fusion: [] for fusion in self.fusions} if last else {}

@@ -70,8 +70,8 @@ class Gasps:
         findings = self._restore() if powered else []
         if reads or not all(event.powered for event in events):
             standing = {*self.outages}
-            findings += self._weigh([d for d in doubts if self._is_young(d.fault.time_us)], seen)
-            findings += self._restore() if self.outages.keys() - standing else []
+            weighed = self._weigh([d for d in doubts if self._is_young(d.fault.time_us)], seen)
+            findings += _briefly(weighed, self._restore() if self.outages.keys() - standing else [], standing)
         return findings
 
     def _is_young(self, onset_us: int) -> bool:
@@ -198,3 +198,13 @@ class Gasps:
             brief = Finding("outage", "", ended.time_us, ended.onset_us, candidates=ended.candidates[:1])
             self.ended = [*self.ended[1 - KEPT.outages :], replace(brief, reason="restored")]
         return ended
+
+
+def _briefly(weighed: list[Finding], ended: list[Finding], standing: set[str]) -> list[Finding]:
+    """An outage that was over before it was known is for the record, and no alarm."""
+    over = {finding.key: finding for finding in ended if finding.key not in standing}
+    text = "Meters lost their supply, and have it again"
+    return [finding for finding in weighed + ended if finding.key not in over] + [
+        Finding("disturbance", key, f.time_us, f.onset_us, text, lost_buses=f.lost_buses)
+        for key, f in over.items()
+    ]

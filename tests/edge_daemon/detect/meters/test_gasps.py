@@ -67,6 +67,11 @@ def test_lost_late_doubled_and_shuffled_reports_give_one_alarm_that_clears(seed)
     assert events[-1].reason == "restored"
 
 
+def test_an_outage_that_is_over_when_it_is_heard_of_is_only_recorded():
+    (event,) = site(comb()).feed_meters(reports(0, "5a 5b 5c") + reports(40, "5a 5b 5c", on=True))
+    assert (event.type, event.lost_buses) == ("disturbance", ("5a", "5b", "5c"))
+
+
 def test_one_pulled_meter_is_no_outage_and_nor_are_scattered_ones():
     pulled = [reports(3 * k, f"{k}b")[0] for k in (2, 7, 12, 19)]
     assert hear(site(comb()), sorted(pulled * 3)) == []
