@@ -27,8 +27,9 @@ from replay.events import BlownFuse
 from replay.pmu_server import PmuServer
 from replay.scenario import Gasps
 from replay.simulation import Simulation
+from replay.stage import as_toml
 from tests.support.broker import Mosquitto
-from tests.support.daemon import SITE, DaemonProcess, write_config
+from tests.support.daemon import SITE, DaemonProcess
 from tests.support.scenarios import few_pmus
 
 EVENTS, STORM_S, CALM_S, EVERY_S = 20_000, 60, 70, 10
@@ -56,9 +57,19 @@ def live(folder: Path, broker: Mosquitto) -> None:
         subscriber(broker.url, folder / "heard"),
         subprocess.Popen(send, stdin=subprocess.PIPE) as pipe,
     ):
-        ami = {"mqtt": True, "meters": "meters.csv"}
-        config = write_config(folder, broker.url, pmu=server.tables, feeder="lines.csv", learn_s=60, ami=ami)
+        site = {
+            "site": SITE,
+            "state_dir": "state",
+            "feeder": "lines.csv",
+            "learn_s": 60,
+            "pmu": server.tables,
+        }
+        site |= {"ami": {"mqtt": True, "meters": "meters.csv"}, "mqtt": {"url": broker.url}}
+        (config := folder / "linewatch.toml").write_text(
+            as_toml(site | {"web": {"url": "http://127.0.0.1:0"}})
+        )
         with DaemonProcess(config) as daemon:
+            daemon.wait_for_log("the live page is at")
             process = psutil.Process(daemon.process.pid)
             for k in range(0, len(meters), PER_MESSAGE):
                 due_us = simulation.time_us(STORM_AT_S - 1 + STORM_S * k / EVENTS)

@@ -28,7 +28,9 @@ def in_arrival_order(
     timed: Iterator[tuple[int, list[MeterNews]]] = (
         (time_us, [*same_time]) for time_us, same_time in groupby(reads, lambda read: read.time_us)
     )
-    whole = ((b.time_us, [*filter(None, [b.census]), *b.events]) for b in batches)
+    whole: Iterator[tuple[int, list[MeterNews]]] = (
+        (b.time_us, [*filter(None, [b.census]), *b.events]) for b in batches
+    )
     rounds = heapq.merge(whole, timed, key=lambda each: each[0])
     due = next(rounds, None)
     for samples in blocks:

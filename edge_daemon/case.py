@@ -111,7 +111,7 @@ def open_case(
         places = (
             ami.load_places()
             if ami and not meter_table
-            else Places(meter_table and read_meter_table(meter_table, options))
+            else Places(read_meter_table(meter_table, options) if meter_table else None)
         )
         columns = {**(ami.columns if ami else {}), **(meter_columns or {})}
         case.reads = read_reports(meters, meter_events, options, places, columns)

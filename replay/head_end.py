@@ -47,7 +47,7 @@ class HeadEnd:
             (k, at_s, on) for k, *times_s in spans for on, at_s in zip((False, True), times_s, strict=True)
         ]
         heard = [
-            (at_s + rng.uniform(*sorted(gasps.late_s)), k, on)
+            (at_s + rng.uniform(min(gasps.late_s), max(gasps.late_s)), k, on)
             for k, at_s, on in sent
             if rng.random() < gasps.heard and not timeline.meters_away(homes[k].bus, at_s)
         ]

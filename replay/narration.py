@@ -67,6 +67,8 @@ def describe(event: ev.Happening, grid: Grid) -> str:
             return f"A current transformer at bus {event.bus} is {event.how}"
         case ev.SolarTrip():
             return f"The solar at {f'bus {event.bus}' if event.bus else 'every bus'} trips"
+        case ev.MeterDropout():
+            return f"The meters at buses {', '.join(event.buses)} drop out"
         case ev.PmuDropout():
             return f"The PMU at bus {event.bus} drops out"
         case ev.PmuUnlock():

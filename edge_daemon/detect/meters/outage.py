@@ -55,9 +55,9 @@ class Outage:
 
     def _take(self, roll: Roll, chances: Floats, gasping: Bools, confirmed: bool) -> bool:
         was, beyond = self.told, gasping & roll.tree.holds(int(chances.argmax()), roll.meters["bus"])
-        fields = self._placed(roll, chances, beyond) | (
-            {"confirmed": True} if confirmed or was.confirmed else {}
-        )
+        fields = self._placed(roll, chances, beyond)
+        if confirmed or was.confirmed:
+            fields["confirmed"] = True
         now = replace(was, **fields)
         grown = abs(len(now.lost_buses) - len(was.lost_buses)) > NEWS * len(was.lost_buses)
         if self.fields and not (

@@ -142,7 +142,8 @@ class Roll:
 
     def count(self, which: Bools) -> Ints:
         """How many of these meters are at or beyond each bus."""
-        return self.tree.beyond(self._own(which)) @ self._member
+        counts: Ints = self.tree.beyond(self._own(which)) @ self._member
+        return counts
 
     def nats(self, heard: Ints, stray: float, like: Ints | int | None = None) -> Floats:
         """The evidence (buses, sets) that all beyond a branch had cause to report, and not each by chance.
