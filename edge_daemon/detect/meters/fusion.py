@@ -122,7 +122,7 @@ class Fusion:
     def _mend(self, slot: int, was_out: Bools) -> bool:
         """A loss or return of supply tears rows: the one before is dropped, and its own takes the next's."""
         readings, screen = self.readings, self.screen
-        self._known_us = max(self._known_us, readings.time_us(slot + 1))
+        self._known_us = max(self._known_us, readings.time_us(slot + 1) + readings.late_us)
         if screen.turning(slot + 1) or (
             screen.in_doubt(slot + 1) and (self._gone(slot + 1) & ~screen.out).any()
         ):

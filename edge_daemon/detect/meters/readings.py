@@ -18,6 +18,7 @@ class Readings:
         self._newest = np.empty(0, np.int64)  # each column's latest slot
         self._lag = np.empty(0)  # how many slots behind the others it has been known to report
         self._released: int | None = None
+        self.late_us = 0  # the most by which a read has followed its slot's time
         self.staggered = period_s <= HABITS.mean_s  # a row's reads may be from both sides of a change
 
     def slot(self, time_us: int) -> float:
@@ -39,7 +40,8 @@ class Readings:
         ahead = self._front()
         for read in reads:
             slot, column = round(self.slot(read.time_us)), self.columns[Channel(read.bus, read.phase)]
-            self.staggered |= abs(read.time_us - self.time_us(slot)) > HABITS.mean_s * US_PER_S
+            self.late_us = max(self.late_us, late_us := read.time_us - self.time_us(slot))
+            self.staggered |= abs(late_us) > HABITS.mean_s * US_PER_S
             if slot not in self.rows or column >= len(self.rows[slot]):
                 self.rows[slot] = self.row(slot)
             if np.isnan(self.rows[slot][column]):

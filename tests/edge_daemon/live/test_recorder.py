@@ -13,7 +13,7 @@ from edge_daemon.live.recorder import STRETCH_BYTES, Recorder
 from edge_daemon.live.writer import Writer
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.state.folder import StateFolder
-from edge_daemon.state.record import MANIFEST, read_record
+from edge_daemon.state.record import MANIFEST, MeterBatch, read_record
 from protocols.errors import InputError
 from tests.support.daemon import SITE, write_config
 from tests.support.outbox import file_size_limit, make_event
@@ -94,6 +94,10 @@ def test_meter_events_are_kept_with_the_census_that_came_long_before(make_site):
     (folder,) = site.run(60, outages_s=[205])
     batches = read_record(folder).batches
     assert (batches[0].census, [event for batch in batches for event in batch.events]) == (census, [gasp])
+    (folder / "meter-events.jsonl").write_bytes(
+        (Path(__file__).parents[1] / "stored/meter-events-1.jsonl").read_bytes()
+    )
+    assert read_record(folder).batches == [MeterBatch(0, census), MeterBatch(9, None, [gasp])]
 
 
 @pytest.mark.parametrize(("keys", "outages_s"), [({}, []), ({"records_mb": 0}, [50])])

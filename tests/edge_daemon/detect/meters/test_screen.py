@@ -10,6 +10,7 @@ from edge_daemon.analysis import Analysis
 from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.samples import US_PER_S, MeterEvent, MeterRead
 from edge_daemon.detect.settings import Settings
+from edge_daemon.events import unstamp
 from edge_daemon.pipeline import Pipeline
 from tests.support.street import START_US
 
@@ -66,6 +67,7 @@ def test_meters_that_lose_their_supply_give_one_outage_that_clears(dark, stagger
     events, _ = run(volts, stagger_s)
     assert story(events) == [("outage", "raised"), ("outage", "cleared")]
     assert (events[-2].candidates[0].line, events[-2].lost_buses) == ("to-d", ("d", "e"))
+    assert unstamp(events[0].time) >= START_US + (AT + 1) * PERIOD_US + 5 * stagger_s * US_PER_S
 
 
 @pytest.mark.parametrize("dark", [0, np.nan], ids=["zero", "silent"])
