@@ -50,7 +50,7 @@ def main() -> int:
     env = os.environ | {"LINEWATCH_NO_SKIPS": "1", "PYTHONDONTWRITEBYTECODE": ""}
     install = ["install", "--quiet", "--disable-pip-version-check", "--no-compile", "--prefer-binary"]
     for command in (
-        [sys.executable, "-m", "venv", VENV],
+        [sys.executable, "-m", "venv", "--clear", VENV],  # what an earlier run left could hide a lack
         [python, "-m", "pip", *install, "--editable=.[test]", *pins],
         [python, "-m", "pytest", "-q", *(sys.argv[1:] or ["-n", "auto", "--maxprocesses=4", *TESTS])],
     ):
