@@ -42,6 +42,7 @@ python=${PYTHON:-python3}
 
 home=$root/opt/linewatch
 config=$root/etc/linewatch/linewatch.toml
+settle_s=15 # for how long a new release must run before the upgrade counts
 umask 022
 
 # Each release has a folder of its own, so one that fails to install leaves the running one alone.
@@ -59,7 +60,9 @@ else
 fi
 "$release/bin/python" -m pip install --quiet --disable-pip-version-check --no-cache-dir --only-binary numpy,scipy "$@" ||
     fail "pip could not install it; nothing was changed"
-"$release/bin/python" -c 'import edge_daemon.daemon' || fail "the new release does not run; nothing was changed"
+# Without -I, Python would find the checkout in the working folder before what was installed.
+"$release/bin/python" -I -c 'import edge_daemon.live.daemon' ||
+    fail "the new release does not run; nothing was changed"
 
 first=''
 if [ -e "$config" ]; then
@@ -69,9 +72,7 @@ else
     first=yes
 fi
 
-unit=$root/etc/systemd/system/linewatch.service
-install -m 644 "$here/linewatch.service" "$release" # in case the next release has to be undone
-install -D -m 644 "$here/linewatch.service" "$unit"
+install -m 644 "$here/linewatch.service" "$release" # a release and its unit come and go together
 install -D -m 644 "$here/linewatch.sysusers" "$root/etc/sysusers.d/linewatch.conf"
 [ -n "$root" ] || systemd-sysusers /etc/sysusers.d/linewatch.conf
 if [ -n "$first" ]; then
@@ -81,25 +82,37 @@ if [ -n "$first" ]; then
     install -m 640 "$here/linewatch.toml" "$config"
 fi
 
+switch_to() {
+    install -D -m 644 "$1/linewatch.service" "$root/etc/systemd/system/linewatch.service"
+    ln -sfn "$1" "$home/next"
+    mv -T "$home/next" "$home/current"
+    sync -f "$home"
+    [ -n "$root" ] || systemctl daemon-reload
+}
+
+# Ready is not enough: the first frames and the broker come after that.
+restarts_and_stays_up() {
+    systemctl restart linewatch || return
+    started=$(systemctl show --value -p InvocationID linewatch)
+    sleep "$settle_s"
+    systemctl is-active --quiet linewatch && [ "$(systemctl show --value -p InvocationID linewatch)" = "$started" ]
+}
+
 previous=$(readlink "$home/current" || true)
 sync -f "$release"
 trap - EXIT
-ln -sfn "$release" "$home/next"
-mv -T "$home/next" "$home/current"
+trap '' HUP PIPE # a lost ssh connection must not leave a release that doesn't start
+switch_to "$release"
 mkdir -p "$root/usr/local/bin"
 ln -sfn "$home/current/bin/linewatch" "$root/usr/local/bin/linewatch"
 
-if [ -z "$root" ]; then
-    systemctl daemon-reload
-    if systemctl is-enabled --quiet linewatch || systemctl is-active --quiet linewatch; then
-        if ! systemctl restart linewatch; then
-            [ -n "$previous" ] || fail "it did not start; see: journalctl -u linewatch"
-            ln -sfn "$previous" "$home/current"
-            [ ! -e "$previous/linewatch.service" ] || install -m 644 "$previous/linewatch.service" "$unit"
-            systemctl daemon-reload
-            systemctl restart linewatch || fail "neither release starts; see: journalctl -u linewatch"
-            fail "the new release did not start, and the one before is back; see: journalctl -u linewatch"
-        fi
+if [ -z "$root" ] && { systemctl is-enabled --quiet linewatch || systemctl is-active --quiet linewatch; }; then
+    if ! restarts_and_stays_up; then
+        [ -d "$previous" ] || fail "it did not start; see: journalctl -u linewatch"
+        switch_to "$previous"
+        systemctl restart linewatch || fail "neither release starts; see: journalctl -u linewatch"
+        rm -rf "$release"
+        fail "the new release did not stay up, and the one before is back; see: journalctl -u linewatch"
     fi
 fi
 for old in "$home"/releases/*; do
