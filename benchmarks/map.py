@@ -21,7 +21,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import psutil
-from playwright.sync_api import Browser, sync_playwright
+from playwright.sync_api import Page, sync_playwright
 
 from benchmarks import ckt5
 from benchmarks.live import CORES, subscriber
@@ -39,7 +39,7 @@ from tests.support.daemon import DaemonProcess
 
 TIMES, VISITS = 4, 5
 HURRY_UNTIL_S, END_S = 160, ckt5.FUSES_AT_S[-1] + 3  # the daemon catches up, and the last alarm stands
-SETTLE_MS = 3000  # for the last tab to close, and a new one to start
+BLANK, SETTLE_MS = "data:text/html,Blank", 2000  # between visits. Nothing of the page is cached
 MAX_USABLE_S, MAX_DELAY_S = 2.0, 0.1
 
 
@@ -55,30 +55,29 @@ def main() -> None:
         blocks = [block[: block.time_us.searchsorted(end_us)] for block in recording(simulation, kept)]
         large = ckt5.finer(simulation.feeder, TIMES, set(simulation.scenario.pmus.buses))
         chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
+        page = chromium.new_page(**DESKTOP)  # one window: to open it costs Chromium more than the page does
+        page.goto(BLANK)
         for name, feeder in {"map": large, "schematic": replace(large, points=())}.items():
             print(f"{len(feeder.buses):,} buses, as a {name}", flush=True)
-            short += [f"{name}: {it}" for it in _compare(simulation, feeder, blocks, chromium)]
+            short += [f"{name}: {it}" for it in _compare(simulation, feeder, blocks, page)]
     print("\n".join(f"SHORT: {it}" for it in short) or "Every bar holds.")
     raise SystemExit(1 if short else 0)
 
 
-def _compare(
-    simulation: Simulation, feeder: Feeder, blocks: list[Samples], chromium: Browser
-) -> Iterator[str]:
+def _compare(simulation: Simulation, feeder: Feeder, blocks: list[Samples], page: Page) -> Iterator[str]:
     with _site(simulation, feeder, blocks) as (server, daemon, alone_s):
         server.wait()
         unseen_mb = peak_mb(daemon.process.pid)
-        first, *later = (_visit(chromium, daemon, feeder.buses[-1]) for _ in range(1 + VISITS))
+        first, *later = (_visit(page, daemon, feeder.buses[-1]) for _ in range(1 + VISITS))
         seen_mb = peak_mb(daemon.process.pid)
-    with (
-        _site(simulation, feeder, blocks) as (server, daemon, watched_s),
-        chromium.new_page(**DESKTOP) as page,
-    ):
+        page.goto(BLANK)
+    with _site(simulation, feeder, blocks) as (server, daemon, watched_s):
         while server.time_us < simulation.time_us(ckt5.FUSES_AT_S[0]) and not server.wait(0.005):
             pass
         page.goto(daemon.web_url)
         while not server.wait(0):
             page.wait_for_timeout(200)
+    page.goto(BLANK)
     for what, visits in (("First visit", [first]), ("Later visits", later)):
         wall_s, daemon_s, browser_s = map(statistics.median, zip(*visits, strict=True))
         print(f"  {what:13}usable in {wall_s:.2f} s; CPU: daemon {daemon_s:.2f} s, browser {browser_s:.2f} s")
@@ -121,25 +120,25 @@ def _site(
                 latencies_s.append(float(at_s) - sent_s)
 
 
-def _visit(chromium: Browser, daemon: DaemonProcess, bus: str) -> tuple[float, float, float]:
+def _visit(page: Page, daemon: DaemonProcess, bus: str) -> tuple[float, float, float]:
     """Seconds until the outage is drawn and a search is answered; and the daemon's and the browser's CPU.
 
     On a busy machine the first means little, and the others bound what it would be on an idle one.
     """
-    session = chromium.new_browser_cdp_session()
+    session = page.context.browser.new_browser_cdp_session()
 
     def clocks() -> tuple[float, float, float]:
         browser_s = sum(it["cpuTime"] for it in session.send("SystemInfo.getProcessInfo")["processInfo"])
         return time.monotonic(), sum(psutil.Process(daemon.process.pid).cpu_times()[:2]), browser_s
 
-    with chromium.new_page(**DESKTOP) as page:
-        page.wait_for_timeout(SETTLE_MS)
-        before = clocks()
-        page.goto(daemon.web_url, wait_until="commit")
-        page.wait_for_selector(".flag.out")
-        find(page, bus)
-        page.wait_for_selector(".leaflet-popup")
-        return tuple(after - began for began, after in zip(before, clocks(), strict=True))
+    page.goto(BLANK)
+    page.wait_for_timeout(SETTLE_MS)
+    before = clocks()
+    page.goto(daemon.web_url, wait_until="commit")
+    page.wait_for_selector(".flag.out")
+    find(page, bus)
+    page.wait_for_selector(".leaflet-popup")
+    return tuple(after - began for began, after in zip(before, clocks(), strict=True))
 
 
 if __name__ == "__main__":
