@@ -26,7 +26,7 @@ from playwright.sync_api import Page, sync_playwright
 from benchmarks import ckt5
 from benchmarks.live import CORES, subscriber
 from benchmarks.memory import peak_mb
-from benchmarks.real_feeder import recording, site_config
+from benchmarks.real_feeder import CATCH_UP_S, recording, site_config
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.samples import Samples
 from edge_daemon.events import unstamp
@@ -67,6 +67,7 @@ def main() -> None:
 def _compare(simulation: Simulation, feeder: Feeder, blocks: list[Samples], page: Page) -> Iterator[str]:
     with _site(simulation, feeder, blocks) as (server, daemon, alone_s):
         server.wait()
+        time.sleep(CATCH_UP_S)
         unseen_mb = peak_mb(daemon.process.pid)
         first, *later = (_visit(page, daemon, feeder.buses[-1]) for _ in range(1 + VISITS))
         seen_mb = peak_mb(daemon.process.pid)

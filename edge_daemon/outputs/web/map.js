@@ -11,6 +11,7 @@ globalThis.drawMap = (() => {
   const FLAG_SHIFTS_PX = [0, 18, -18, 36, -36, 54, -54, 72, -72];
   const FEW = 50; // symbols: more are spaced out, or they would hide the lines
   const MAX_MATCHES = 8;
+  const LOST = ["dead", "partial", "island"];
   const maps = new WeakMap();
 
   const spot = ([x, y]) => L.latLng(y, x);
@@ -139,12 +140,15 @@ globalThis.drawMap = (() => {
       const idle = !this.moved && !scene.sights.some(([, stands]) => stands);
       const fresh = scene.sights.find(([id, stands]) => !this.seen.has(id) && (stands || idle));
       this.seen = new Set(scene.sights.map(([id]) => id));
-      this.lines.clearLayers();
+      const wiring = JSON.stringify([scene.routes, scene.looks.filter(([[state]]) => LOST.includes(state))]);
+      const rewired = wiring !== this.wiring;
+      [this.wiring, this.drawnFor] = [wiring, null];
+      if (rewired) this.lines.clearLayers(); // before the view moves, or they would be drawn in vain
       if (fresh) this.lookAt(fresh[0]);
       else if (!this.moved && before !== JSON.stringify(scene.sights)) {
         this.lookAt(this.seen.has(this.sight) ? this.sight : scene.sights[0]?.[0]);
       }
-      this.drawLines();
+      if (rewired) this.drawLines();
       this.drawSymbols();
       if (this.described !== undefined && this.popup.isOpen()) this.popup.setContent(this.words(this.described));
     }
@@ -152,7 +156,7 @@ globalThis.drawMap = (() => {
     // A line has lost supply only if both of its ends have, and is dead only if both are.
     styleOf(a, b, style) {
       const states = [this.looks[a][0], this.looks[b][0]];
-      if (style === "open" || !states.every((state) => ["dead", "partial", "island"].includes(state))) return style;
+      if (style === "open" || !states.every((state) => LOST.includes(state))) return style;
       return states.every((state) => state === "dead") ? "unsupplied" : "affected";
     }
 
@@ -172,6 +176,9 @@ globalThis.drawMap = (() => {
 
     drawSymbols() {
       const { map, symbols } = this;
+      const view = JSON.stringify([map.getZoom(), map.getPixelOrigin(), map.getPixelBounds()]);
+      if (view === this.drawnFor) return; // one move is several events
+      this.drawnFor = view;
       const [scale, origin, room] = [2 ** map.getZoom(), map.getPixelOrigin(), new Room()];
       const at = ([x, y]) => [Math.round(x * scale - origin.x), Math.round(y * scale - origin.y)];
       symbols.replaceChildren();
