@@ -57,8 +57,8 @@ class Mosquitto:
         assert self.process.poll() is None, self.log.read_text()
 
     def stop(self):
-        self.process.terminate()
-        self.process.wait()
+        """mosquitto can miss a signal that comes just as it starts."""
+        wait_until(lambda: self.process.terminate() or self.process.poll() is not None, "mosquitto to end")
 
     def reload(self):
         self.process.send_signal(signal.SIGHUP)
