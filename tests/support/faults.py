@@ -41,6 +41,9 @@ LIMITS = {
 # A broker can't be stalled or reloaded while it is down; and at QoS 0, what it denies or drops is lost.
 CLASHES = ({RESTART, STALL}, {RESTART, DENIAL}, {QOS_0, DENIAL}, {QOS_0, RESTART})
 
+# After a restart, mosquitto 2.0.11 grants an anonymous session only its patterns until its client is back.
+READ_ALL = "pattern read #\n"
+
 
 class Link:
     """A TCP relay on loopback. `cut` refuses; `damage(chunk)` alters what goes either way."""
@@ -133,7 +136,7 @@ class Broker(Mosquitto):
     def __init__(self, folder):
         self.site_port, self.limits = free_port(), []
         self._folder, self._acl = folder, folder / "acl"
-        self._acl.write_text("topic readwrite #\n")
+        self._acl.write_text(f"{READ_ALL}topic write #\n")
         super().__init__(folder)
 
     def start(self):
@@ -147,7 +150,7 @@ class Broker(Mosquitto):
         """Only writing is ever denied, or the control room would miss what is queued for it."""
         leaves = ["status", "alarms", *["events"] * events]
         draft = self._acl.with_suffix(".new")
-        draft.write_text("topic read #\n" + "".join(f"topic write linewatch/+/{leaf}\n" for leaf in leaves))
+        draft.write_text(READ_ALL + "".join(f"topic write linewatch/+/{leaf}\n" for leaf in leaves))
         draft.replace(self._acl)
         self.reload()
 
@@ -221,7 +224,7 @@ class Faults:
         with self._set(link, "damage", lambda chunk: b""):
             yield
             with self._set(link, "cut", True):
-                time.sleep(0.1)
+                link.await_cut()
 
     @contextlib.contextmanager
     def _full_disk(self):
@@ -293,6 +296,8 @@ def run_faults(folder, count, seed, small_disk=None):
                     time.sleep(rng.uniform(0, LONGEST_GAP_S))  # the fault's moment, not a wait for anything
             done.update(hand)
             await_outage_event()
+            seqs = {event["seq"] for event in room.events}
+            assert len(seqs) == max(seqs), f"lost {set(range(1, max(seqs))) - seqs} in or before {hand}"
             if not done["no write possible"] or rng.random() < 0.1:
                 faults.limit([])  # a short status might leave the problem out
                 done["no write possible"] += 1
