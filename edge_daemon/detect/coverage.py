@@ -12,14 +12,15 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.explain.fit import CLEARLY_NATS, LENS_CHANNELS, TAIL, WORTH_FITTING
+from edge_daemon.detect.explain.attribution import LENS_CHANNELS
+from edge_daemon.detect.explain.changes import Happenings, customer, jump
+from edge_daemon.detect.explain.fit import TAIL
+from edge_daemon.detect.explain.response import FULL_DROP
 from edge_daemon.detect.feeder import Branch, Feeder
-from edge_daemon.detect.follow.mesh import WORTH_PROBING_NATS
-from edge_daemon.detect.follow.suspect import ONE_SIDED_PU
 from edge_daemon.detect.grid.graph import bridges, search
 from edge_daemon.detect.grid.network import Network
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats, Ints
-from edge_daemon.detect.settings import Settings
+from edge_daemon.detect.settings import SURE_SHARE, Settings
 
 Sight = Literal["at_once", "by_meter", "doubtful", "unseen"]
 
@@ -75,7 +76,7 @@ class Coverage:
         self.buses, self._branches = network.buses, network.branches
         self._number = {bus: k for k, bus in enumerate(self.buses)}
         self._spurs = _Spurs(network)
-        self._loops = _Loops(feeder, reference, network, log((1 - alpha) / alpha))
+        self._loops = _Loops(feeder, reference, network, SURE_SHARE * log((1 - alpha) / alpha))
 
     def outlooks(self, pmus: Sequence[str], meters: Sequence[str] = ()) -> list[Outlook]:
         """For each supplied, closed branch, in the file's order. `meters` has each meter's bus."""
@@ -296,12 +297,14 @@ class _Loops:
         quiet = everyday + ASSUMED.noise_pu**2 / 10  # a second's frames are averaged
         wider = variance + 2 * like_loads + square * quiet / quiet.sum()  # many loads at once
         scattered = self._evidence((power / wider).sum(axis=1), np.log(wider / variance).sum(axis=1), steps)
-        fitted = 2 * self._phases * (power / variance).sum(axis=1) > WORTH_FITTING
-        nats = np.where(fitted, line - np.logaddexp(load, scattered), -np.inf)
+        # The detector's own priors, for a step of this size; a load must be large to make a large one.
+        size, amounts = np.maximum(largest * np.abs(gaps), ASSUMED.noise_pu), steps[:, :1]
+        opens = Settings().rho_per_hour * jump(size, amounts)
+        switches = (Happenings.load.an_hour or 0) * customer(size / FULL_DROP, amounts)
+        nats = line - np.logaddexp(load, scattered) + np.log(opens / switches)
 
         growth = 1 + (np.abs(poles[:, batch].T * self._flicker[batch, None]) ** 2 / quiet).sum(axis=1)
-        suspected = (line - load > CLEARLY_NATS / 2) | (largest * gaps > ONE_SIDED_PU / 2)
-        probed = (nats > WORTH_PROBING_NATS) & suspected & (growth > ASSUMED.least_growth)
+        probed = (nats > -2 * self._threshold) & (growth > ASSUMED.least_growth)
         return nats, probed, lines > lines.max(axis=1, keepdims=True) - ASSUMED.alike_nats
 
     def _fit(self, steps: Complexes, variance: Floats, causes: Complexes) -> Floats:

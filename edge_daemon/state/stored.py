@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from edge_daemon.alarms import BookState
 from edge_daemon.detect.detector import Detector
 from edge_daemon.detect.findings import Finding
-from edge_daemon.detect.follow.incidents import Incident, Loss, Switching
+from edge_daemon.detect.follow.incidents import Incident, Loss
+from edge_daemon.detect.follow.switching import Switching
 from edge_daemon.detect.follow.watcher import Watcher
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.cadence import Cadence

@@ -3,25 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from math import log
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from edge_daemon.detect.explain.changes import Occasion
 from edge_daemon.detect.explain.cuts import Cut, buses_of, cut_as_learned, cut_in_network, phases_of
-from edge_daemon.detect.explain.poles import CLEAR, LIKELY, POSSIBLE, Shape
-from edge_daemon.detect.explain.verdict import Verdict, ends_of
+from edge_daemon.detect.explain.judge import Expected, Trial, as_usual
+from edge_daemon.detect.explain.learned import Learned
+from edge_daemon.detect.explain.verdict import UNEXPLAINED, UNSEEN, Verdict, ends_of
 from edge_daemon.detect.explain.whereabouts import device_on, stretch_of, surely_beyond
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Candidate
 from edge_daemon.detect.normal.baseline import Baseline
-from edge_daemon.detect.normal.lens import Change
-from edge_daemon.detect.samples import Bools, Channel, Floats
+from edge_daemon.detect.normal.lens import Change, Lens
+from edge_daemon.detect.normal.levels import MAGNITUDE
+from edge_daemon.detect.samples import Bools, Channel
 
 if TYPE_CHECKING:
     from edge_daemon.detect.grid.network import Network
     from edge_daemon.detect.grid.tree import Tree
 
-UNEXPLAINED = "Nothing in the feeder file explains this; a line or a switch's state may be wrong there"
+LENS_CHANNELS = 48  # twice as many without a file, where both ends of a line must be among them
+FILE_IS_WRONG = 0.01  # the chance that a line switched, if the file has none that fits
 
 
 class Attribution:
@@ -29,59 +34,88 @@ class Attribution:
     tree: "Tree | None" = None
 
     def __init__(self, feeder: Feeder | None, baseline: Baseline) -> None:
-        self._fitter, self.shunts = None, feeder.shunts if feeder else ()
+        self._map, self.shunts = None, feeder.shunts if feeder else ()
         self._names = {frozenset((b.from_bus, b.to_bus)): b for b in feeder.branches} if feeder else {}
-        self.warnings: tuple[str, ...] = ()
+        self._contradictions: tuple[str, ...] = ()
+        self.misfit_at: str | None = None  # the bus of the latest change that the file could not explain
         if feeder:
             # These bring in scipy.sparse, which a site without a feeder file can do without.
             from edge_daemon.detect.explain.contradictions import contradictions
-            from edge_daemon.detect.explain.fit import Fitter
+            from edge_daemon.detect.explain.mapped import Map
             from edge_daemon.detect.grid.network import Network
             from edge_daemon.detect.grid.tree import Tree
 
             root = baseline.reference if baseline.reference in feeder.buses else feeder.buses[0]
             self.network = Network(feeder, root, baseline.channels, reverse=_turns_backward(baseline))
-            self._fitter, self.tree = Fitter(self.network), Tree(self.network)
-            self.warnings = contradictions(self._fitter.network, baseline)
+            self.tree = Tree(self.network)
+            self._map, self._contradictions = (
+                Map(self.network, self.tree),
+                contradictions(self.network, baseline),
+            )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        misfit = (
+            f"nothing in it explains a change near bus {self.misfit_at}: check the lines and switches there"
+        )
+        return self._contradictions + (misfit,) * bool(self.misfit_at)
 
     @property
     def has_map(self) -> bool:
-        return self._fitter is not None
+        return self._map is not None
 
     @property
     def branch_ids(self) -> list[str]:
         """By the numbers that verdicts and cuts give."""
-        return [branch.id for branch in self._fitter.network.branches] if self._fitter else []
+        return [branch.id for branch in self.network.branches] if self.network else []
 
     def judge(
-        self,
-        baseline: Baseline,
-        change: Change,
-        before: Floats | None,
-        standing: Floats,
-        switched: Sequence[int],
+        self, baseline: Baseline, change: Change, occasion: Occasion, expected: Sequence[Expected] = ()
     ) -> Verdict:
-        """`before` is the level that a step began from; None if `change` is a direction of growth."""
-        if not self._fitter:
-            return Shape(baseline, change, standing).verdict(before)
-        if not baseline.cadence.fast:
-            from edge_daemon.detect.explain.seams import seam
-
-            if island := seam(self._fitter.network, baseline, change, switched):
-                return island
-        verdict, explained = self._fitter.judge(baseline, change, standing, switched)
-        if explained:
+        verdict = self._by_file(baseline, change, occasion, expected)
+        if verdict and verdict.likeliest != UNEXPLAINED:
             return verdict
-        # A wrong file must not blind the detector, nor a poor fit raise an alarm by itself.
-        learned = Shape(baseline, change, standing).verdict(before)
-        if learned.nats < LIKELY or (
-            verdict.nats > LIKELY and ends_of(verdict.candidates) == ends_of(learned.candidates)
-        ):
-            return verdict if learned.nats >= LIKELY else replace(verdict, nats=min(verdict.nats, LIKELY))
-        if learned.nats < CLEAR:  # the file speaks against it, so the probe must prove it alone
-            learned = replace(learned, nats=POSSIBLE, either_way=False)
-        text = f"{learned.text}. {UNEXPLAINED}"
-        return replace(learned, candidates=self.named(learned.candidates), text=text)
+        # A wrong file must not blind the detector, so what it can't explain is put to the learned response.
+        lens = Lens(baseline, change.size, 2 * LENS_CHANNELS)
+        if not lens.take(change.size).any():
+            return UNSEEN
+        if not verdict and occasion.before is not None and (usual := as_usual(lens, change, expected)):
+            return usual
+        response = Learned(baseline, lens, change, occasion.before)
+        learned = Trial(response, change, occasion).verdict(expected)
+        names = {
+            key: replace(own, candidates=self.named(own.candidates)) for key, own in learned.names.items()
+        }
+        if not verdict:
+            return replace(learned, names=names)
+        # Where the two agree on the line, the file is only somewhat wrong about its impedances.
+        agreed = {
+            key: own
+            for key, own in verdict.names.items()
+            if ends_of(own.candidates) == ends_of(names[key].candidates)
+        }
+        nats = {
+            cause: nats + log(FILE_IS_WRONG) * (cause.means in names.keys() - agreed.keys())
+            for cause, nats in learned.nats.items()
+        }
+        return replace(learned, nats=nats, names=names | agreed, misfit=True)
+
+    def _by_file(
+        self, baseline: Baseline, change: Change, occasion: Occasion, expected: Sequence[Expected]
+    ) -> Verdict | None:
+        if not self._map:
+            return None
+        mapped = self._map.network.mapped
+        most = LENS_CHANNELS * (1 + (mapped.sum() <= 2 * LENS_CHANNELS))  # of few PMUs, none can be spared
+        lens = Lens(baseline, np.where(mapped, change.size, np.nan), most)
+        if not lens.take(change.size).any():
+            return None
+        if occasion.before is not None and (usual := as_usual(lens, change, expected)):
+            return usual
+        roots = [group[np.isin(group, lens.channels)][:1] for group in baseline.neighbours.groups]
+        upstream = float(np.abs(change.size[MAGNITUDE, np.concatenate(roots)]).max())
+        response = self._map.response(lens, upstream, occasion)
+        return Trial(response, change, occasion).verdict(expected)
 
     def cut(self, baseline: Baseline, lost: Bools, live: Bools, switched: Sequence[int]) -> tuple[Cut, bool]:
         """Where the `lost` channels were cut off, and whether the feeder file, if any, allows that."""
@@ -109,21 +143,19 @@ class Attribution:
             return None
         return {phase for bus in buses for phase in compress(network.phases, tree.has[tree.number[bus]])}
 
-    def placed(self, candidates: tuple[Candidate, ...]) -> dict[str, Any]:
-        """The fields of a finding that follow from its candidates."""
+    def placed(
+        self, candidates: tuple[Candidate, ...], known: dict[int, float] | None = None
+    ) -> dict[str, Any]:
+        """The fields of a finding that follow from its candidates, or from each branch's `known` chance."""
         if not (self.network and self.tree):
             return {}
-        scores = {c.line: c.score for c in candidates}
-        chances = np.array([scores.get(b.id, 0.0) * b.closed for b in self.network.branches])
-        device = device_on(self.network.branches[chances.argmax()]) if chances.any() else None
+        scores, branches = {c.line: c.score for c in candidates}, self.network.branches
+        chances = np.array(
+            [known.get(k, 0) if known else scores.get(b.id, 0.0) for k, b in enumerate(branches)]
+        )
+        chances = chances * self.network.closed
+        device = device_on(branches[chances.argmax()]) if chances.any() else None
         return {"stretch": stretch_of(self.network, self.tree, chances), "device": device}
-
-    def still_open(
-        self, baseline: Baseline, change: Change, standing: Floats, candidates: tuple[Candidate, ...]
-    ) -> bool:
-        """Whether `change` has its two poles at the ends of the best of `candidates`."""
-        verdict = Shape(baseline, change, standing).verdict(None)
-        return verdict.nats >= LIKELY and ends_of(verdict.candidates) == ends_of(candidates)
 
     def named(self, candidates: tuple[Candidate, ...]) -> tuple[Candidate, ...]:
         """With the feeder file's name for each pair that it has a branch for."""

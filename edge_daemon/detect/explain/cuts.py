@@ -1,13 +1,13 @@
 """Which line joined a set of dead or islanded channels to the rest."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edge_daemon.detect.explain.poles import FINALISTS, Pair, candidates_of, resolution
-from edge_daemon.detect.explain.verdict import shortlist
+from edge_daemon.detect.explain.learned import resolution
+from edge_daemon.detect.explain.verdict import MOST_CANDIDATES, shortlist
 from edge_daemon.detect.findings import Candidate, Resolution, Stretch
 from edge_daemon.detect.grid.graph import search
 from edge_daemon.detect.normal.baseline import Baseline
@@ -90,33 +90,31 @@ def cut_in_network(network: "Network", lost: Bools, live: Bools, switched: Colle
     for edge in np.flatnonzero(dark[edges].any(axis=1) & fed[edges].any(axis=1)).tolist():
         chain = [int(branch_of[e]) for e in (edge, *(e for _, e in climb(edges[edge][fed[edges[edge]]][0])))]
         chains[chain[-1]] = [branch for branch in chains.get(chain[-1], chain) if branch in chain]
-    # A line that lost several phases is found on each, and perhaps more closely on one.
+    cuts = _distinct(chains.values())
+    lowest = [cut[0] for cut in cuts]  # whatever lies beyond these is lost for certain
+    whole = edges[~np.isin(branch_of, lowest) | supplied[edges].all(axis=1)]
+    beyond = search(network.size, whole, network.roots)[0] < 0
+    return _cut(network, cuts, was_fed & (dark | (beyond & ~fed)))
+
+
+def _distinct(chains: Iterable[list[int]]) -> list[list[int]]:
+    """A line that lost several phases is found on each, and perhaps more closely on one."""
     cuts: list[list[int]] = []
-    for chain in sorted(chains.values(), key=len):
+    for chain in sorted(chains, key=len):
         if not any(set(cut) & set(chain) for cut in cuts):
             cuts.append(chain)
-    candidates, by_branch = [], np.zeros(len(network.branches))
+    return cuts
+
+
+def _cut(network: "Network", cuts: list[list[int]], lost_nodes: Bools) -> Cut:
+    """One branch of each of `cuts` is open."""
+    chances, gone = np.zeros(len(network.branches)), {network.nodes[k][0] for k in np.flatnonzero(lost_nodes)}
     for cut in cuts:
-        chances = by_branch[cut] = network.exposure[cut] / network.exposure[cut].sum()
-        branches = [network.branches[number] for number in cut]
-        candidates += [
-            Candidate(b.id, b.from_bus, b.to_bus, float(p)) for b, p in zip(branches, chances, strict=True)
-        ]
-    lowest = [cut[0] for cut in cuts]  # whatever lies beyond these is lost for certain
-    beyond = (
-        search(network.size, edges[~np.isin(branch_of, lowest) | supplied[edges].all(axis=1)], network.roots)[
-            0
-        ]
-        < 0
-    )
-    gone = {network.nodes[node][0] for node in np.flatnonzero(was_fed & (dark | (beyond & ~fed)))}
-    return Cut(
-        shortlist(candidates),
-        "line",
-        tuple(bus for bus in network.buses if bus in gone),
-        tuple(lowest),
-        by_branch,
-    )
+        chances[cut] = network.exposure[cut] / network.exposure[cut].sum()
+    branches = ((network.branches[k], float(chances[k])) for cut in cuts for k in cut)
+    candidates = shortlist([Candidate(b.id, b.from_bus, b.to_bus, chance) for b, chance in branches])
+    lost_buses = tuple(bus for bus in network.buses if bus in gone)
+    return Cut(candidates, "line", lost_buses, tuple(cut[0] for cut in cuts), chances)
 
 
 def cut_as_learned(baseline: Baseline, lost: Bools, live: Bools) -> Cut:
@@ -141,10 +139,10 @@ def cut_as_learned(baseline: Baseline, lost: Bools, live: Bools) -> Cut:
             np.log(neighbours.distance(grid[those, p], grid[these, p])) for p in np.flatnonzero(phases)
         ]
         nats = -NEARNESS_WEIGHT * np.sum(lengths, axis=0) / np.sqrt(len(lengths))
-        best = zip(*np.unravel_index(np.argsort(-nats, axis=None)[:FINALISTS], nats.shape), strict=True)
-        share = SECOND_CUT if candidates else 1
-        pairs = [Pair(int(those[i]), int(these[j]), nats[i, j]) for i, j in best]
+        scores = np.exp(nats - np.logaddexp.reduce(nats, axis=None)) * (SECOND_CUT if candidates else 1)
+        best = np.unravel_index(np.argsort(-nats, axis=None)[:MOST_CANDIDATES], nats.shape)
         candidates += [
-            Candidate(None, c.from_bus, c.to_bus, c.score * share) for c in candidates_of(baseline, pairs)
+            Candidate(None, baseline.buses[those[i]], baseline.buses[these[j]], float(scores[i, j]))
+            for i, j in zip(*best, strict=True)
         ]
     return Cut(shortlist(candidates), resolution(baseline), buses_of(baseline, lost))

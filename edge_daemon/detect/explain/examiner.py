@@ -7,6 +7,7 @@ import numpy as np
 
 from edge_daemon.detect.explain.attribution import Attribution
 from edge_daemon.detect.explain.causes import Sections, Shift
+from edge_daemon.detect.explain.circulation import Circulation
 from edge_daemon.detect.explain.faults import Located, locate
 from edge_daemon.detect.explain.lasting import Judgement, judge
 from edge_daemon.detect.explain.openings import MOST_GROUPS, Openings
@@ -53,6 +54,7 @@ class Examiner:
         self.circuit = Circuit(network, tree, channels, np.nan_to_num(np.abs(self.normal)), currents)
         self.records = records = Records(self.circuit, shunts, kva)
         self.openings = Openings(self.circuit)
+        self.meshed = self.surveyed and bool(network.looped(()).any())
         self._latest: tuple[bytes, Loading] | None = None
         _ = self.circuit.added_ohm  # three solves for each bus on a loop: too slow for the first alarm
         lines = [(c.bus, c.toward) for c in currents]
@@ -75,6 +77,12 @@ class Examiner:
     def shift(self, before: Steady, after: Steady) -> Shift:
         """In the readings' own terms, which is enough to compare one step with another."""
         return Shift(before, after, np.ones(len(self.flows.currents), complex), self.sections)
+
+    def circulation(self, before: Steady, change: Complexes, moved: float, off: Bools) -> Circulation:
+        """For a step with this `change` of the currents; the loads followed voltages that `moved` so far."""
+        usual = self.flows.covariance.diagonal().reshape(2, -1).sum(axis=0)
+        usual = 2 * usual + (moved * np.abs(before.reading[self.circuit.count :])) ** 2
+        return Circulation(self.circuit, change, usual, lambda: self._loading(before, off))
 
     def can_judge(self, before: Steady, after: Steady) -> bool:
         """Whether a voltage and a current saw both, and the feeder was supplied at first."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_daemon.detect.explain.circulation import Circulation
 from edge_daemon.detect.explain.examiner import Examiner, Sighting
 from edge_daemon.detect.explain.lasting import Judgement
 from edge_daemon.detect.explain.returns import Customers
@@ -19,8 +20,9 @@ from edge_daemon.detect.follow.incidents import ADRIFT_RAD, Loss
 from edge_daemon.detect.follow.restoration import Restoration
 from edge_daemon.detect.follow.scene import Scene
 from edge_daemon.detect.normal.flows import Flows
-from edge_daemon.detect.normal.levels import DARK_PU, LOST_PU
+from edge_daemon.detect.normal.levels import DARK_PU, LOST_PU, MAGNITUDE
 from edge_daemon.detect.notice.episodes import Episode, EpisodeFinder, Steady, aligned
+from edge_daemon.detect.notice.steps import Step
 from edge_daemon.detect.notice.surge import Surge
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
 from edge_daemon.detect.settings import SURE_SHARE
@@ -101,6 +103,13 @@ class Protection:
 
     def saw_fault(self, onset_us: int, now_us: int) -> bool:
         return onset_us <= self._faulted[1] and self._faulted[0] <= now_us
+
+    def around(self, step: Step) -> Circulation | None:
+        """What the currents did over a step of the voltages, if the feeder file has loops."""
+        if not (self._examiner.meshed and (readings := self._episodes.around(step.onset_us, step.time_us))):
+            return None
+        moved = np.nanmean(np.abs(step.change.size[MAGNITUDE]))
+        return self._examiner.circulation(*readings, float(moved), self._off())
 
     def carries(self) -> Bools:
         """The voltages that read nothing while their own current flows, as it does on no dead bus."""

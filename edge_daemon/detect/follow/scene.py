@@ -1,32 +1,41 @@
 """What stands now: the baseline in force, the incidents, and the findings not yet handed on."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from math import log
+from math import exp, log
 from typing import Any
 
 import numpy as np
 
 from edge_daemon.detect.explain.attribution import Attribution
+from edge_daemon.detect.explain.changes import Occasion
+from edge_daemon.detect.explain.circulation import Circulation
 from edge_daemon.detect.explain.verdict import Verdict
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Finding, Reason
-from edge_daemon.detect.follow.incidents import Incident, Loss, Switching
+from edge_daemon.detect.follow.incidents import Incident, Loss
+from edge_daemon.detect.follow.switching import Limits, Switching
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.lens import Change
-from edge_daemon.detect.samples import US_PER_S, Floats
+from edge_daemon.detect.notice.steps import Step
+from edge_daemon.detect.samples import US_PER_S, Bools, Floats
+from edge_daemon.detect.settings import SURE_SHARE, Settings
 
 MOST_INCIDENTS = 16
 MOST_BY_CURRENT = 64  # as well; they cost little, and a storm blows many fuses
 DISTURBANCE_BURST, DISTURBANCE_EVERY_S = 6, 300.0  # at most so many at once, and then one this often
+SHAKEN_S = 3.0  # the time constant with which machines stop swinging after a fault
 
 
 class Scene:
-    def __init__(self, baseline: Baseline, feeder: Feeder | None, alpha: float, label: str) -> None:
+    def __init__(self, baseline: Baseline, feeder: Feeder | None, settings: Settings, label: str) -> None:
         """`label` keeps this scene's keys apart from another's at the same site."""
         self.baseline = baseline  # learns the feeder as it is now
         self.normal = baseline  # the feeder with nothing out; kept aside while anything is
         self.attribution = Attribution(feeder, baseline)
-        self.threshold = log((1 - alpha) / alpha)
+        self.threshold = log((1 - settings.alpha) / settings.alpha)
+        self.limits, self._rho = Limits(SURE_SHARE * self.threshold, self.threshold), settings.rho_per_hour
+        self.faulted_us = 0  # the end of the latest fault
         self.label = label
         self.incidents: list[Incident] = []
         self.lost = np.zeros(len(baseline.channels), bool)
@@ -59,10 +68,35 @@ class Scene:
             branch for incident in self.incidents if incident is not without for branch in incident.branches
         ]
 
-    def judge(self, change: Change, before: Floats | None, without: Incident | None = None) -> Verdict:
-        """The verdict on `change`, given all that stands but `without`."""
+    def islanded(self, without: Incident | None = None) -> Bools:
+        """The channels of the islands that keep in step with the grid."""
+        buses = {bus for s in self.switchings if s is not without for bus in s.finding.lost_buses}
+        return np.array([bus in buses for bus in self.baseline.buses])[self.baseline.bus_of]  # type: ignore[no-any-return]
+
+    def judge(
+        self,
+        change: Change,
+        before: Floats | None,
+        *,
+        earlier: Sequence[Switching] = (),
+        step: Step | None = None,
+        without: Incident | None = None,
+        currents: Circulation | None = None,
+    ) -> Verdict:
+        """The verdict on `change`, given all that stands but `without`. It may undo an `earlier` one."""
         baseline = self.baseline if without is None else self.normal
-        return self.attribution.judge(baseline, change, before, self.shapes(without), self.switched(without))
+        span_s = (
+            change.beats * baseline.cadence.beat_s if before is not None else max(60, baseline.cadence.beat_s)
+        )
+        shaken = exp(-abs(self.now_us - self.faulted_us) / US_PER_S / SHAKEN_S)
+        # What is judged again is known to have begun with something rare, as after a fault.
+        faulted, staged = (step.faulted, step.in_stages) if step else (without is not None, False)
+        standing = self.shapes(without), self.switched(without), self.islanded(without)
+        occasion = Occasion(span_s, self._rho, before, *standing, faulted, shaken, currents, staged)
+        expected = [
+            e for s in earlier if before is not None for e in s.expected(before, span_s, self.shapes(s))
+        ]
+        return self.attribution.judge(baseline, change, occasion, expected)
 
     def key(self, what: str) -> str:
         return f"{self.label} {what} {self.now_us}"

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from edge_daemon.detect.explain.cuts import buses_of
+from edge_daemon.detect.explain.verdict import ends_of
 from edge_daemon.detect.findings import Cause, Finding, Kind
-from edge_daemon.detect.follow.incidents import ADRIFT_RAD, Loss, Switching
+from edge_daemon.detect.follow.incidents import ADRIFT_RAD, Loss
 from edge_daemon.detect.follow.scene import Scene
+from edge_daemon.detect.follow.switching import Switching
 from edge_daemon.detect.normal.lens import Change
 from edge_daemon.detect.normal.levels import ANGLE, LOST_PU, MAGNITUDE, energy, wrapped
 from edge_daemon.detect.notice.steps import LONGEST_BEATS, TRIGGER, Step
@@ -96,7 +98,7 @@ def _lose(
         scene.open(Loss(finding, before, (), lost=failed, dark=kind == "dead"))
         return
     for loss in scene.losses:
-        if loss.finding.kind == kind and 0 <= onset_us - loss.finding.onset_us < TOGETHER_S * US_PER_S:
+        if loss.finding.kind == kind and abs(onset_us - loss.finding.onset_us) < TOGETHER_S * US_PER_S:
             loss.lost = loss.lost | lost
             _locate(scene, loss, live)
             return
@@ -140,14 +142,16 @@ def _failed_device(scene: Scene, kind: Kind, lost: Bools, live: Bools, stepped: 
         return lost
     if not scene.attribution.cut(baseline, lost, live, scene.switched())[1]:
         return None if stepped else lost
-    if stepped or scene.attribution.has_map:
-        return None
-    # A bus that lies well between two live ones is not dead.
-    neighbours, dark = baseline.neighbours, np.flatnonzero(lost)[:1]
+    return lost if not (stepped or scene.attribution.has_map) and _between(scene, lost, live) else None
+
+
+def _between(scene: Scene, lost: Bools, live: Bools) -> bool:
+    """Whether a bus lies well between two live ones, so that it is not dead."""
+    neighbours, dark = scene.normal.neighbours, np.flatnonzero(lost)[:1]
     above, below = neighbours.parent[dark], np.flatnonzero(live & (neighbours.parent == dark))
     by_way_of = np.maximum(neighbours.lengths(above, dark), neighbours.lengths(dark, below))
     between = (neighbours.lengths(above, below) > BETWEEN * by_way_of).any()
-    return lost if live[above].all() and between else None
+    return bool(live[above].all() and between)
 
 
 def _locate(scene: Scene, loss: Loss, live: Bools, cause: Cause = "unknown") -> None:
@@ -180,8 +184,12 @@ def _follow(scene: Scene, loss: Loss, levels: Floats) -> None:
             scene.update(loss, confirmed=True)
         return
     loss.back_beats = (loss.back_beats or 0) + 1
-    if not loss.held(scene.baseline):
-        return
+    if loss.held(scene.baseline):
+        _come_back(scene, loss, still, live, levels[-1])
+
+
+def _come_back(scene: Scene, loss: Loss, still: Bools, live: Bools, level: Floats) -> None:
+    """All of its channels but those that are `still` lost have been back for long enough."""
     loss.lost, loss.back_beats = still, None
     if loss.finding.type == "input":
         scene.settle()
@@ -193,7 +201,7 @@ def _follow(scene: Scene, loss: Loss, levels: Floats) -> None:
         _locate(scene, loss, live)
     elif loss.returned:
         scene.close(loss, "restored", "The load that went off has come back")
-    elif not _fed_another_way(scene, loss, levels[-1]):
+    elif not _fed_another_way(scene, loss, level):
         loss.finding = replace(loss.finding, text="The supply is back" if loss.finding.text else "")
         scene.close(loss, "restored", "Every bus is supplied again, and in step with the substation")
 
@@ -203,7 +211,9 @@ def _fed_another_way(scene: Scene, loss: Loss, level: Floats) -> bool:
     size = level - loss.before
     size[ANGLE] = wrapped(size[ANGLE])
     change = Change(size, min(loss.beats, LONGEST_BEATS), 2)
-    if not scene.attribution.still_open(scene.normal, change, scene.shapes(), loss.finding.candidates):
+    verdict = scene.judge(change, loss.before, without=loss)
+    named = verdict.names.get("mesh")
+    if verdict.outage_nats < 0 or not named or ends_of(named.candidates) != ends_of(loss.finding.candidates):
         return False
     switching = Switching(loss.finding, loss.before, (), change=change)
     switching.aim(scene.normal, scene.shapes())

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from edge_daemon.detect.explain.changes import Cause
 from edge_daemon.detect.explain.returns import Customers
 from edge_daemon.detect.feeder import Feeder
 from edge_daemon.detect.findings import Trace
 from edge_daemon.detect.follow import supply
 from edge_daemon.detect.follow.mesh import Mesh
 from edge_daemon.detect.follow.scene import Scene
-from edge_daemon.detect.follow.upkeep import REFRESH_BEATS, Upkeep
+from edge_daemon.detect.follow.upkeep import Upkeep
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.flows import Flows
 from edge_daemon.detect.normal.levels import ANGLE, MAGNITUDE, Leveller, mean_level, wrapped
@@ -33,7 +34,7 @@ class Watcher:
     def __init__(
         self, baseline: Baseline, settings: Settings, feeder: Feeder | None, label: str, trace: Trace | None
     ) -> None:
-        self.scene = Scene(baseline, feeder, settings.alpha, label)
+        self.scene = Scene(baseline, feeder, settings, label)
         self.leveller = Leveller(baseline.normal, baseline.neighbours.groups)
         self.level = np.full(baseline.known.shape, np.nan)  # each channel's latest beat
         self._settings, self._trace = settings, trace
@@ -161,30 +162,29 @@ class Watcher:
         return int(kept[taken - 1]) + 1 if step else len(time_us), step
 
     def _on_step(self, step: Step) -> None:
-        revision, cause = self.scene.revision, None
+        scene, revision = self.scene, self.scene.revision
         self.level = np.where(np.isnan(step.after), self.level, step.after)
-        protection, span = self.protection, (step.onset_us, step.time_us)
-        if protection:
+        cause, fast = self._cause_of(step), scene.baseline.cadence.fast
+        large = self._settings.step_path and fast and (step.excess > LARGE_STEP or step.faulted)
+        closed = cause is None and self._mesh.just_closed
+        if large or step.across_gap or revision != scene.revision or closed:
+            self._disturbed = 1 + fast  # a beat's mean is in two increments, unless it is a single frame
+        if step.faulted:
+            scene.faulted_us = step.time_us
+        if cause and not (self.protection and self.protection.saw_fault(step.onset_us, step.time_us)):
+            self._record(step, cause.text)
+
+    def _cause_of(self, step: Step) -> Cause | None:
+        """Acts on `step`. Returns its likely cause if it is harmless, as far as is known."""
+        if protection := self.protection:
             self.scene.carrying = protection.carries()
         if supply.on_step(self.scene, step):
             self._mesh.forget()
-        elif self._settings.step_path and not (protection and protection.explains(*span)):
-            cause = self._mesh.on_step(step)
-        large = (
-            self._settings.step_path
-            and (step.excess > LARGE_STEP or step.faulted)
-            and self.scene.baseline.cadence.fast
-        )
-        if (
-            large
-            or step.across_gap
-            or revision != self.scene.revision
-            or (cause is None and self._mesh.just_closed)
+        elif self._settings.step_path and not (
+            protection and protection.explains(step.onset_us, step.time_us)
         ):
-            # A beat's mean is in two increments, unless it is a single frame.
-            self._disturbed = 2 if self.scene.baseline.cadence.fast else 1
-        if cause and not (protection and protection.saw_fault(*span)):
-            self._record(step, cause)
+            return self._mesh.on_step(step, protection.around(step) if protection else None)
+        return None
 
     def _record(self, step: Step, cause: str, *, always: bool = False) -> None:
         channels = self.scene.baseline.channels
@@ -208,22 +208,12 @@ class Watcher:
         if self._trace:
             self._trace.posterior(scene.now_us, max(self._upkeep.growth.log_odds, self._mesh.log_odds))
         self._deaf -= 1
-        if not alarm or self._deaf > 0 or self._unsure_of_normal():
+        if not alarm or self._deaf > 0:
             return
         self._upkeep.alarms += 1
         self._deaf = min(2 * self._upkeep.alarms - 2, LONGEST_DEAF_BEATS)
         change, beats = alarm
         change = replace(change, size=np.where(np.isnan(level), np.nan, change.size))
-        verdict = scene.judge(change, None)
-        if scene.baseline.cadence.fast or scene.switchings:  # fresh samples must bear it out
-            verdict = replace(verdict, nats=min(verdict.nats, scene.threshold / 2))
-        if not verdict.closing and not self._mesh.names_standing(verdict):
-            onset_us = scene.now_us - round((beats - 1) * scene.baseline.cadence.beat_s * US_PER_S)
-            text = f"There was no step, but the increments grew. {verdict.text}"
-            self._mesh.consider(replace(verdict, text=text), change, level, onset_us, stepped=False)
-
-    def _unsure_of_normal(self) -> bool:
-        """Without the feeder file, how an open line couples the phases has to be learned first."""
-        scene = self.scene
-        coupled = len(scene.baseline.neighbours.groups) > 1
-        return coupled and any(not s.branches and s.beats < 2 * REFRESH_BEATS for s in scene.switchings)
+        onset_us = scene.now_us - round((beats - 1) * scene.baseline.cadence.beat_s * US_PER_S)
+        # At a PMU's rate a few appliances can fool the test, so there only fresh samples count.
+        self._mesh.on_growth(change, level, onset_us, scene.threshold * (not scene.baseline.cadence.fast))

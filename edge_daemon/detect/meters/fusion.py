@@ -201,13 +201,16 @@ def _cut_again(
 def _judged_again(
     scene: Scene, incident: Incident, first: tuple[Candidate, ...], old: Floats, change: Change
 ) -> dict[str, Any]:
-    verdict = scene.attribution.judge(scene.normal, change, old, scene.shapes(), ())
-    if not verdict.candidates or verdict.closing or len(incident.branches) > 1:
+    verdict = scene.judge(change, old, without=incident)
+    named = verdict.named.candidates
+    if not named or len(incident.branches) > 1:
         return {}
     if incident.branches:
-        return {"candidates": _product(first, verdict.candidates)}
-    better = verdict.nats >= 0 and (verdict.resolution == "line" or incident.finding.resolution == "area")
-    return {"candidates": verdict.candidates, "resolution": verdict.resolution} if better else {}
+        return {"candidates": _product(first, named)}
+    better = verdict.outage_nats >= 0 and (
+        verdict.resolution == "line" or incident.finding.resolution == "area"
+    )
+    return {"candidates": named, "resolution": verdict.resolution} if better else {}
 
 
 def _product(first: tuple[Candidate, ...], second: tuple[Candidate, ...]) -> tuple[Candidate, ...]:

@@ -142,9 +142,10 @@ class Baseline:
         a, b = self.neighbours.pairs
         return np.asarray(np.nansum(self._spread(self._pair_squares, a, b, beats, frames), axis=0))
 
-    def gap(self, a: int, b: int, level: Floats) -> complex:
-        """The log of channel `b`'s phasor over `a`'s at `level`, instrument errors included."""
-        return complex(np.log(self.normal[b] / self.normal[a]) + np.diff(as_complex(level)[[a, b]])[0])
+    def gaps(self, a: Ints, b: Ints, level: Floats) -> Complexes:
+        """The log of each of `b`'s phasors over its `a`'s at `level`, instrument errors included."""
+        gaps = np.log(self.normal[b] / self.normal[a]) + as_complex(level)[b] - as_complex(level)[a]
+        return np.where(self.known[ANGLE, a] & self.known[ANGLE, b], gaps, gaps.real)
 
     def _spread(self, squares: Floats, a: Ints, b: Ints, beats: float, frames: float) -> Floats:
         variance = beats * squares + frames * (self.noise[:, a] + self.noise[:, b])

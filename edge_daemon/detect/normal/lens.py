@@ -31,6 +31,11 @@ class Lens:
         self.channels = np.flatnonzero(seen[MAGNITUDE])
         if len(self.channels) > most_channels:
             self.channels = _telling(baseline, np.where(seen, change, np.nan), most_channels)
+        buses, at = np.unique(baseline.bus_of[self.channels], return_inverse=True)
+        self.buses = [baseline.buses[bus] for bus in buses]
+        # Each bus's place among the channels on each phase; one past the last where it has none.
+        self.grid = np.full((len(buses), len(baseline.neighbours.groups)), len(self.channels))
+        self.grid[at, baseline.neighbours.group_of[self.channels]] = np.arange(len(self.channels))
         rows, pivots = [], []
         for part in (MAGNITUDE, ANGLE):
             for group in baseline.neighbours.groups:
@@ -100,17 +105,32 @@ def phase_shapes(baseline: Baseline, change: Floats) -> Floats:
 
 
 def _telling(baseline: Baseline, change: Floats, count: int) -> Ints:
-    """Whole buses: half of them where `change` is sharpest, and half spread over the feeder."""
+    """Whole buses: most where `change` is sharpest, and the rest spread over the feeder."""
     neighbours, bus_of = baseline.neighbours, baseline.bus_of
     seen = ~np.isnan(change[MAGNITUDE])
     a, b = neighbours.edges.T
     jump = energy(change[:, a] - change[:, b])
     sharp = neighbours.edges[np.argsort(-jump, kind="stable")[:count]]
-    around = np.concatenate([sharp[:2].ravel(), neighbours.near[sharp[0], :3].ravel(), sharp.ravel()])
+    moved = change - change[:, neighbours.roots(np.arange(len(seen)))]
+    low = int(energy(moved).argmax())
+    high = int((energy(moved - moved[:, [low]]) * (neighbours.group_of == neighbours.group_of[low])).argmax())
+    ends = np.append(sharp[:2], [low, high])
+    # The learned graph may lack the line, so each end brings the channels that it left most sharply.
+    groups = [neighbours.groups[neighbours.group_of[end]] for end in ends]
+    partners = [
+        group[
+            np.argsort(
+                -energy(change[:, group] - change[:, [end]]) / neighbours.lengths(group, group * 0 + end)
+            )[:4]
+        ]
+        for end, group in zip(ends, groups, strict=True)
+    ]
+    around = np.concatenate([ends, *partners, neighbours.near[ends, :3].T.ravel(), sharp.ravel()])
     order = np.concatenate(neighbours.groups)
     golden = np.arange(len(order)) * (np.sqrt(5) - 1) / 2 % 1  # any prefix of this order is evenly spread
     chosen = np.zeros(len(seen), bool)
-    for wanted, limit in ((around, count // 2), (order[np.argsort(golden)], count)):
+    around = np.append([group[seen[group].argmax()] for group in neighbours.groups], around)  # and the roots
+    for wanted, limit in ((around, count * 2 // 3), (order[np.argsort(golden)], count)):
         for channel in wanted[seen[wanted]]:
             if chosen.sum() >= limit:
                 break

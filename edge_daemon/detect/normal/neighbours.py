@@ -92,24 +92,45 @@ class Neighbours:
         """An upper bound on how much of any distance is the devices' noise."""
         return float(self.edge_lengths.min()) if len(self.edges) else 0.0
 
-    @cached_property
-    def longest(self) -> float:
-        """From a root to its farthest channel."""
-        return max(float(self.lengths(group, group[:1]).max()) for group in self.groups)
+    def impedances(self, channels: Ints) -> Floats:
+        """(channels, channels): the length of the way from the root that each two share; 0 between phases."""
+        groups = self.group_of[channels]
+        points = self._points[channels] - self._points[self.roots(channels)].astype(np.float64)
+        return points @ points.T * np.equal.outer(groups, groups)  # type: ignore[no-any-return]
 
-    def detour(self, a: int, b: int) -> float:
-        """How much farther the best third channel is than `a` is from `b`: above 1 for neighbours."""
-        group = self.groups[self.group_of[a]]
-        distance = self.distance(np.array([a, b]), group)
-        third = (group != a) & (group != b)
-        return float(distance[:, third].max(axis=0).min(initial=np.inf) / distance[0, group == b][0])
+    def roots(self, channels: Ints) -> Ints:
+        return np.array([group[0] for group in self.groups])[self.group_of[channels]]  # type: ignore[no-any-return]
+
+    def detours(self, a: Ints, b: Ints) -> Floats:
+        """How much farther the best third channel is than each `a` from its `b`: above 1 for neighbours."""
+        thirds, a, b = np.hstack([self.near[a], self.near[b]]), a[:, None], b[:, None]
+        farther = np.maximum(self.lengths(thirds, a), self.lengths(thirds, b)) / self.lengths(a, b)
+        return np.where((thirds == a) | (thirds == b), 2, farther).min(axis=1)  # type: ignore[no-any-return]
+
+    def holds(self, tops: Ints, channels: Ints) -> Bools:
+        """Whether each of `channels` is at or beyond its partner in `tops`, in the spanning tree."""
+        first, count = self._tour
+        return (first[tops] <= first[channels]) & (first[channels] < first[tops] + count[tops])
 
     @cached_property
-    def on_loop(self) -> Bools:
-        """Whether each channel has two ways to the rest."""
-        on_loop = np.zeros(len(self.parent), bool)
-        on_loop[self.edges[~bridges(len(self.parent), self.edges)]] = True
-        return on_loop
+    def _tour(self) -> tuple[Ints, Ints]:
+        """Each channel's number on a walk round the trees, and how many lie at or beyond it."""
+        order, parent = np.concatenate(self.groups).tolist(), self.parent.tolist()
+        count, first, free, total = [1] * len(parent), [-1] * len(parent), [0] * len(parent), 0
+        for k in reversed(order):
+            count[parent[k]] += count[k] * (parent[k] != k)
+        for k in order:
+            if parent[k] == k:
+                first[k], total = total, total + count[k]
+            else:
+                first[k], free[parent[k]] = free[parent[k]], free[parent[k]] + count[k]
+            free[k] = first[k] + 1
+        return np.array(first), np.array(count)
+
+    @cached_property
+    def bridges(self) -> set[frozenset[int]]:
+        """The pairs that are the only way between their ends."""
+        return set(map(frozenset, self.edges[bridges(len(self.parent), self.edges)].tolist()))
 
 
 def _squares(a: Floats, b: Floats, b_norms: Floats) -> Floats:

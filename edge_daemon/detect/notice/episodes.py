@@ -3,6 +3,7 @@
 A reading is a vector of every voltage, in per unit of its normal value, and then the currents' levels.
 """
 
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -82,6 +83,7 @@ class EpisodeFinder:
         self._kept = 3 * self._lag + round(STRIDE_S / cadence.period_s)
         self._times = np.empty(0, np.int64)
         self._raw = self._readings = np.empty((0, len(self._scale)), complex)
+        self._recent: deque[tuple[Ints, Complexes]] = deque()  # blocks, which may overlap
         self._first: int | None = None  # the frame at which the episode began
         self._calm = 0  # frames since the last one
         self._before = Steady(0, self._scale, self._scale)
@@ -116,6 +118,9 @@ class EpisodeFinder:
         self._times, self._raw = np.concatenate([self._times, time_us]), np.concatenate([self._raw, raw])
         turn = self._flows.turn(volts[:, self._own], amps)
         self._readings = np.concatenate([self._readings, raw * turn])
+        while self._recent and abs(time_us[0] - self._recent[0][0][0]) > 4 * UNSETTLED_S * US_PER_S:
+            self._recent.popleft()
+        self._recent.append((time_us, self._readings[start:]))
         if self.busy:
             return 1, self._follow()
         at = self._first_trigger(start)
@@ -126,6 +131,23 @@ class EpisodeFinder:
         self._calm += at - start
         self._keep(at, self._kept)
         return at - start, None
+
+    def around(self, onset_us: int, end_us: int) -> tuple[Steady, Complexes] | None:
+        """The reading before something brief that has just ended, and the change in the currents."""
+        if not self._recent or end_us - onset_us > UNSETTLED_S * US_PER_S:
+            return None
+        times, first = np.unique(np.concatenate([times for times, _ in self._recent]), return_index=True)
+        readings, lag_us = (
+            np.vstack([rows for _, rows in self._recent])[first],
+            self._lag * self._period_s * US_PER_S,
+        )
+        before, after = (
+            readings[(end - lag_us < times) & (times <= end)] for end in (onset_us - lag_us, end_us)
+        )
+        if not (len(before) and len(after)):
+            return None
+        steady = Steady(onset_us, before.mean(axis=0), before[0, self._count :] * 0)
+        return steady, (after.mean(axis=0) - steady.reading)[self._count :]
 
     def _keep(self, end: int, count: int) -> None:
         kept = slice(max(0, end - count), end)

@@ -9,19 +9,18 @@ from math import log
 
 import numpy as np
 
-from edge_daemon.detect.normal.baseline import Baseline
+from edge_daemon.detect.normal.baseline import JITTER_BEATS, Baseline
 from edge_daemon.detect.normal.lens import Lens, turned
-from edge_daemon.detect.samples import Bools, Floats
+from edge_daemon.detect.samples import Floats
 
 LENS_CHANNELS = 24
 TAIL = 5.0  # degrees of freedom; μPMU increments have a kurtosis of up to 30
 FACTORS = np.array(
     [1 / 64, 1 / 16, 1 / 4, 0.7, 1, 1.5, 3, 6, 16, 64, 256, 1024, 4096, 16384]
 )  # of the variance
-SHRUNK, SAME, GROWN = FACTORS < 0.5, (FACTORS > 0.5) & (FACTORS < 2), FACTORS > 2
+SAME, GROWN = (FACTORS > 0.5) & (FACTORS < 2), FACTORS > 2
 MOST_NATS_A_BEAT = 3.5  # one beat in thirty may hold a switched load, so none decides alone
 QUIET_SHARE = 0.25
-RECENT_BEATS = 120
 
 
 class Gauge:
@@ -49,7 +48,7 @@ class Gauge:
         past = np.concatenate(measured)
         squares, parts = (past**2).sum(axis=1), past.shape[1]
         floor = self.weights.T @ lens.independent(np.full(step.shape, 1e-12)) @ self.weights
-        learned = max(_variance(squares, parts), _variance(squares[-RECENT_BEATS:], parts))
+        learned = max(_variance(squares, parts), _variance(squares[-JITTER_BEATS:], parts))
         self.usual = float(learned + floor.trace() + ((lens.unrest @ self.weights) ** 2).sum()) + 1e-30
 
     def __call__(self, change: Floats) -> Floats:
@@ -64,12 +63,11 @@ class Probe:
     def __init__(self) -> None:
         self.likelihood = np.zeros(len(FACTORS))
         self.beats = 0
-        self._sum, self._squares = np.zeros(2), 0.0
+        self._squares = 0.0
 
     def update(self, amount: Floats, usual: float) -> None:
         self.likelihood += beat_likelihood(amount, usual)
         self.beats += 1
-        self._sum[: len(amount)] += amount
         self._squares += float(amount @ amount)
 
     def restore(self, likelihood: Floats, beats: int, flicker: float) -> None:
@@ -77,11 +75,7 @@ class Probe:
 
     @property
     def grown_nats(self) -> float:
-        return self._against_same(GROWN)
-
-    @property
-    def shrunk_nats(self) -> float:
-        return self._against_same(SHRUNK)
+        return self.evidence(np.where(GROWN, -log(GROWN.sum()), -np.inf)) - float(self.likelihood[SAME].max())
 
     @property
     def factor(self) -> float:
@@ -93,18 +87,9 @@ class Probe:
         """The root mean square of the increments, as a share of the step."""
         return float(np.sqrt(self._squares / max(self.beats, 1)))
 
-    @property
-    def trending(self) -> bool:
-        """Whether the increments mostly go one way, as a drifting clock's or a ramping load's do."""
-        return self.beats > 2 and float(self._sum @ self._sum) / self.beats > 0.6 * self._squares
-
-    def short_of_nats(self, factor: float) -> float:
-        """The evidence that the variance is unchanged rather than grown by at least `factor`."""
-        return float(self.likelihood[SAME].max() - self.likelihood[min(factor, FACTORS[-1]) <= FACTORS].max())
-
-    def _against_same(self, among: Bools) -> float:
-        mixed = np.logaddexp.reduce(self.likelihood[among]) - log(among.sum())
-        return float(mixed - self.likelihood[SAME].max())
+    def evidence(self, chances: Floats) -> float:
+        """The log likelihood, given the log chance of each factor."""
+        return float(np.logaddexp.reduce(self.likelihood + chances))
 
 
 def _variance(squares: Floats, parts: int) -> float:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import inf, log
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,18 +23,32 @@ from edge_daemon.detect.samples import US_PER_S, Bools, Floats, Ints
 
 TRIGGER = 4.5  # standard deviations: noise alone passes it once in 10⁸ frames
 LEAST_BEATS = 0.25  # loads switch in whole appliances, so a short window holds more than its share
-FLAT = 0.03  # of the step: what may be left of a PMU filter's tail
-UPSTREAM_MOVE = 0.02  # more than a tap, in the magnitude of every channel: a sag or a swell
-DEEP_SAG = 0.3  # more than any supplied feeder loses for good
-UNSETTLED_WAIT_S, SAG_WAIT_S, DEEP_SAG_WAIT_S = 0.6, 0.4, 3.0  # the last two: fast and slow protection
-GAP_S = 0.25
 LONGEST_BEATS = 900  # loads wander about a daily curve, not without bound
+UPSTREAM_MOVE = 0.02  # more than a tap, in the magnitude of every channel: a sag or a swell
 SLIP_RAD_S = 2 * np.pi * 0.002  # a tenth of the grid's own drift, and far above a PMU's clock in holdover
-SLIP_WINDOW_S = 0.25
-MARGINAL = 9.0  # times a pair's threshold (both are squares)
-NUMB, RECOVERY = 1.5, 0.95  # factors on that threshold: for each marginal trigger, and for each beat
-LOAD_PU = 0.05  # about the most that a load may move the voltage (IEC 61000-3-7); a fault does more
-ASIDE = 0.5  # of the step; a filter may overshoot by 0.1, and poles that open in turn stray by about 0.3
+
+
+class Settling(NamedTuple):
+    """When a disturbance is over."""
+
+    flat: float = 0.03  # of the step: what may be left of a PMU filter's tail
+    unsettled_s: float = 0.6  # the longest wait for that
+    sag_s: float = 0.4  # for fast protection to act
+    deep_sag: float = 0.3  # more than any supplied feeder loses for good
+    deep_sag_s: float = 3.0  # for slow protection to act on that
+    slip_s: float = 0.25  # over which an angle must turn steadily
+    gap_s: float = 0.25  # without a frame
+
+
+class Numbing(NamedTuple):
+    """Factors on a pair's threshold, which is a square."""
+
+    marginal: float = 9.0  # the largest trigger that numbs it
+    each: float = 1.5  # for each of those
+    recovery: float = 0.95  # for each beat
+
+
+SETTLING, NUMBING = Settling(), Numbing()
 
 
 @dataclass(frozen=True)
@@ -47,7 +62,7 @@ class Step:
     deepest: Floats  # (channels) the farthest that each magnitude went from `before`
     slipping: Bools  # (channels) whose angle turns steadily away from the reference's
     across_gap: bool
-    in_stages: bool = False  # a load seems to have switched first, and something else a few frames later
+    in_stages: bool = False  # it went one way first, and a few frames later another
 
     @property
     def faulted(self) -> bool:
@@ -78,14 +93,14 @@ class _Episode:
 
 def gap_us(cadence: Cadence) -> float:
     """Frames farther apart than this have a gap between them."""
-    return max(GAP_S, 2.5 * cadence.period_s) * US_PER_S
+    return max(SETTLING.gap_s, 2.5 * cadence.period_s) * US_PER_S
 
 
 class StepFinder:
     def __init__(self, baseline: Baseline) -> None:
         self._cadence = cadence = baseline.cadence
         self._lag = cadence.settle_frames
-        self._slip_frames = max(3, round(SLIP_WINDOW_S / cadence.period_s)) + 1 if cadence.fast else 1
+        self._slip_frames = max(3, round(SETTLING.slip_s / cadence.period_s)) + 1 if cadence.fast else 1
         self._gap_us = gap_us(cadence)
         self._kept = max(3 * self._lag, self._slip_frames) + 1
         self._tail = np.empty((0, *baseline.known.shape))
@@ -114,7 +129,7 @@ class StepFinder:
         self.end_beat()
 
     def end_beat(self) -> None:
-        self._numbness = np.maximum(1, self._numbness * RECOVERY)
+        self._numbness = np.maximum(1, self._numbness * NUMBING.recovery)
         self._set_limit()
 
     def _set_limit(self) -> None:
@@ -196,7 +211,7 @@ class StepFinder:
         if hold or episode.frames < self._lag:
             return None
         window = rows[-self._lag :]
-        overdue = now_us - episode.onset_us > 3 * max(DEEP_SAG_WAIT_S, self._cadence.period_s) * US_PER_S
+        overdue = now_us - episode.onset_us > 3 * max(SETTLING.deep_sag_s, self._cadence.period_s) * US_PER_S
         waited_s = inf if overdue else (now_us - episode.changed_us) / US_PER_S
         if waited_s < self._sag_wait_s(rows[-1, MAGNITUDE], moved):
             return None
@@ -204,48 +219,51 @@ class StepFinder:
         if not (flat := self._flat(window, episode.before)):
             if episode.frames > self._slip_frames + self._lag:
                 slipping = self._slipping(rows[-self._slip_frames :], episode.before)
-            if slipping is None and waited_s < UNSETTLED_WAIT_S:
+            if slipping is None and waited_s < SETTLING.unsettled_s:
                 return None
         self._episode, self._calm = None, self._lag
         step = self._step(episode, now_us, window, slipping)
+        if self._cadence.fast and not episode.across_gap:
+            self._numb(step, flat)
+        return replace(step, in_stages=self._went_aside(rows[-episode.frames : -self._lag], step))
+
+    def _numb(self, step: Step, flat: bool) -> None:
+        """A restless load must not keep the detector busy: the pairs that it moves grow less sensitive."""
         over = self._across(step.change.size) / self._limit
-        if self._cadence.fast and not episode.across_gap and (over.max(initial=0) < MARGINAL or not flat):
-            # A restless load must not keep the detector busy: the pairs that it moves grow less sensitive.
-            self._numbness[self._a[over > 1 / 4]] *= NUMB
+        if over.max(initial=0) < NUMBING.marginal or not flat:
+            self._numbness[self._a[over > 1 / 4]] *= NUMBING.each
             self._set_limit()
-        on_the_way = rows[-episode.frames : -self._lag]
-        return replace(step, in_stages=True) if self._went_aside(on_the_way, step) else step
 
     def _went_aside(self, rows: Floats, step: Step) -> bool:
-        """Whether one of `rows` is far off the way from `before` to `after`, by no more than a load can do.
+        """Whether one of `rows` is half a step off the way from `before` to `after`, and no fault did that.
 
         Each channel may be anywhere along its own way, since PMUs' filters differ in their delay.
         """
-        if not len(rows) or step.excess < 1 or np.abs(step.deepest).max() > LOAD_PU:
+        if not len(rows) or step.excess < 1 or step.faulted:
             return False
         a, b, usual = self._a[self._to_root], self._b[self._to_root], self._usual[self._to_root]
         moved, whole = (as_complex(c[..., a] - c[..., b]) for c in (rows - step.before, step.change.size))
         share = np.clip((moved * whole.conj()).real / (np.abs(whole) ** 2 + 1e-30), 0, 1)
         aside = np.abs(moved - share * whole)
-        return bool(((aside > ASIDE * np.fmax.reduce(np.abs(whole))) & (aside**2 > usual)).any())
+        return bool(((2 * aside > np.fmax.reduce(np.abs(whole))) & (aside**2 > usual)).any())
 
     def _sag_wait_s(self, magnitude: Floats, moved: Floats) -> float:
         """How long protection may yet change the picture."""
         lit = (magnitude > log(DARK_PU) + 1e-9) & ~np.isnan(moved)
         if not lit.any():
-            return SAG_WAIT_S if self._cadence.fast else 0
+            return SETTLING.sag_s if self._cadence.fast else 0
         lowest = moved[lit].min()
-        if lowest < log(1 - DEEP_SAG):
-            return DEEP_SAG_WAIT_S
+        if lowest < log(1 - SETTLING.deep_sag):
+            return SETTLING.deep_sag_s
         roots = [group[0] for group in self._groups if lit[group[0]]]
         upstream = self._cadence.fast and (np.abs(moved[roots]) > UPSTREAM_MOVE).any()
-        return SAG_WAIT_S if upstream or lowest < log(1 - SAG) else 0
+        return SETTLING.sag_s if upstream or lowest < log(1 - SAG) else 0
 
     def _flat(self, window: Floats, before: Floats) -> bool:
         if len(window) == 1:
             return True
         wobble = window[:-1] - window[-1]
-        allowed = np.maximum(self._limit, FLAT**2 * self._across(window[-1] - before).max(initial=0))
+        allowed = np.maximum(self._limit, SETTLING.flat**2 * self._across(window[-1] - before).max(initial=0))
         if (self._across(wobble) > allowed).any() or (np.abs(wobble[:, MAGNITUDE]) > UPSTREAM_MOVE).any():
             return False
         turn = np.abs(np.diff(window[:, ANGLE, self._a] - window[:, ANGLE, self._b], axis=0)).min(axis=0)

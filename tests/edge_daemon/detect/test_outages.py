@@ -197,7 +197,8 @@ def test_few_pmus_list_the_lines_that_they_cannot_tell_apart():
 def test_closing_of_a_line_whose_opening_was_too_faint_is_no_outage(bus, kvar):
     events = [Outage(653, "L14", for_s=60), Capacitor(680, bus, kvar)]
     run = run_scenario(baran(760, events, pmus=SIX, rate_hz=10, learn_s=600))
-    assert run.score.mistakes in ([], ["L14: no alarm was raised"])
+    # Six PMUs can't tell L14 from the two lines next to it.
+    assert run.score.mistakes in ([], ["L14: no alarm was raised"], ["L14: the line is candidate 3"])
 
 
 def test_outage_clears_though_a_capacitor_has_shifted_what_few_pmus_see_of_it():

@@ -1,0 +1,271 @@
+"""A line that may have switched with every bus still alive: the evidence since, and its state."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import exp, sqrt
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from edge_daemon.detect.explain.changes import CAUSES, FLICKER, Cause, foreseen
+from edge_daemon.detect.explain.judge import HOPELESS_NATS, Expected
+from edge_daemon.detect.explain.learned import resolution
+from edge_daemon.detect.explain.verdict import Verdict, ends_of
+from edge_daemon.detect.follow.incidents import Incident
+from edge_daemon.detect.normal.baseline import Baseline
+from edge_daemon.detect.normal.lens import Change, phase_shapes, turned
+from edge_daemon.detect.normal.levels import energy
+from edge_daemon.detect.notice.probe import FACTORS, Gauge, Probe
+from edge_daemon.detect.samples import Bools, Floats
+
+State = Literal["suspected", "raised", "confirmed", "tie", "dropped", "withdrawn", "restored", "adopted"]
+
+PATIENCE_BEATS = 60  # for evidence that stays unclear
+
+
+class Sequels(NamedTuple):
+    """What follows the switching of a line."""
+
+    soonest_s: float = 60.0  # an outage of age t ends at the rate 1 / (t + this)
+    trips_again: float = 0.1  # the chance that a step just after its closing is a recloser's next shot
+    flow_drift: float = 0.3  # of its flow, between its opening and its closing
+    near_load: float = 0.03  # the share of steps that are an appliance next to it
+    restless: float = 0.1  # of its step, in a second: one machine flickers so, and many customers far less
+    gone: float = 0.25  # of its step: what may be left once it has closed
+    adopted_s: float = 86400.0  # without a feeder file, a tie that stays closed this long is the new normal
+
+
+SEQUELS = Sequels()
+
+
+class Limits(NamedTuple):
+    """Log odds. The priors are the causes' own rates, so a posterior needs less than a test with none."""
+
+    sure: float
+    proved: float  # the sequential test's threshold, from `alpha`
+
+
+class Move(NamedTuple):
+    now: tuple[State, ...]
+    when: Callable[["Switching", Limits], bool]
+    next: State
+
+
+# The first row that applies is taken.
+MOVES = (
+    Move(("suspected", "tie"), lambda s, limits: s.posterior.outage_nats >= limits.sure, "raised"),
+    Move(("suspected",), lambda s, limits: s.posterior.odds("tie") >= limits.sure, "tie"),
+    Move(("suspected",), lambda s, limits: s.hopeless(limits) or s.beats > PATIENCE_BEATS, "dropped"),
+    Move(("raised", "confirmed", "tie"), lambda s, limits: s.is_back(limits), "restored"),
+    Move(("raised",), lambda s, limits: s.probe.grown_nats >= limits.proved, "confirmed"),
+    Move(("raised",), lambda s, limits: s.posterior.outage_nats <= -limits.sure, "withdrawn"),
+    Move(("tie",), lambda s, limits: s.posterior.odds("tie") <= -limits.sure, "withdrawn"),
+    Move(("tie",), lambda s, _: not s.branches and s.age_s > SEQUELS.adopted_s, "adopted"),
+)
+
+
+@dataclass
+class _Return:
+    """The case that the line has gone back to what it was."""
+
+    nats: float
+    quiet: Floats  # the log chance of each factor on the variance, if it has
+    loud: Floats  # and if it has not
+    probe: Probe = field(default_factory=Probe)
+
+    @property
+    def odds(self) -> float:
+        return self.nats + self.probe.evidence(self.quiet) - self.probe.evidence(self.loud)
+
+
+@dataclass(eq=False)
+class Switching(Incident):
+    """Its finding is an `outage`, or a `disturbance` for a tie that closed."""
+
+    change: Change = field(kw_only=True)
+    stepped: bool = field(default=True, kw_only=True)  # else `change` is a direction of growth
+    verdict: Verdict | None = field(default=None, kw_only=True)  # on `change`; None if it is beyond doubt
+    probe: Probe = field(default_factory=Probe)
+    suspected: bool = False
+    _return: _Return | None = None
+
+    @property
+    def state(self) -> State:
+        if self.suspected:
+            return "suspected"
+        return "tie" if self.finding.type != "outage" else "confirmed" if self.finding.confirmed else "raised"
+
+    def next_state(self, limits: Limits) -> State | None:
+        return next((move.next for move in MOVES if self.state in move.now and move.when(self, limits)), None)
+
+    def aim(self, baseline: Baseline, others: Floats, seen: Floats | None = None) -> None:
+        """Sets the gauge, blind to the `others`' shapes, on the channels that are present in `seen`."""
+        size = self.change.size if seen is None else np.where(np.isnan(seen), np.nan, self.change.size)
+        self.baseline, self._others = baseline, others
+        self.gauge, self.shapes = Gauge(baseline, size, others), phase_shapes(baseline, self.change.size)
+        if seen is None:
+            self._usual = self.gauge.usual
+        self.undoing = Cause(f"the end of the change at {self.finding.onset_us}", (), "same")
+        self.again = self.undoing._replace(then="grows")
+
+    def begin_again(self, change: Change, branches: tuple[int, ...]) -> None:
+        """Some of its lines have closed, and `change` is what the rest account for."""
+        self.change, self.branches, self.stepped, self.verdict = change, branches, True, None
+        self.probe, self._return, self.back_beats = Probe(), None, None
+
+    def hidden_by(self, lost: Bools) -> bool:
+        """Whether the channel that it moved most has lost its supply, so that nothing can be told of it."""
+        return bool(lost[energy(self.shapes).sum(axis=0).argmax()])
+
+    @property
+    def age_s(self) -> float:
+        return self.beats * self.baseline.cadence.beat_s
+
+    @property
+    def posterior(self) -> Verdict:
+        verdict = self.verdict or Verdict(
+            {CAUSES[0]._replace(means="tie" if self.state == "tie" else "mesh", then="same"): 0}
+        )
+        return verdict.given({then: self.probe.evidence(each) for then, each in self._foreseen.items()})
+
+    def hopeless(self, limits: Limits) -> bool:
+        """Whether it is far behind, or no variance that could follow would make it sure."""
+        assert self.verdict
+        outlooks = (
+            self.verdict.given({then: each[k] for then, each in self._foreseen.items()})
+            for k in range(len(FACTORS))
+        )
+        behind = self.posterior.odds("mesh", "island", "tie") < -HOPELESS_NATS
+        return behind or (
+            not self.beats and all(max(v.outage_nats, v.odds("tie")) < limits.sure for v in outlooks)
+        )
+
+    def is_back(self, limits: Limits) -> bool:
+        unclear = (self.back_beats or 0) > PATIENCE_BEATS / 2
+        return bool(
+            self._return and self.held(self.baseline) and (unclear or self._return.odds >= limits.sure)
+        )
+
+    def expected(self, before: Floats, span_s: float, others: Floats) -> Iterator[Expected]:
+        """The steps that it makes likely, from the level `before`."""
+        whole, gap = self.shapes[::2].sum(axis=0) + 0 * self.change.size, self._gap(before)
+        real = (
+            exp(np.clip(self.posterior.odds("mesh", "island", "tie"), -PATIENCE_BEATS, 0))
+            if self.suspected
+            else 1
+        )
+        if self.back_beats is not None:
+            yield Expected(self.again, SEQUELS.trips_again, whole, self.shapes * SEQUELS.flow_drift, others)
+            real *= exp(-min(self._return.odds, HOPELESS_NATS)) if self._return else 1
+        # It takes the levels back; or, if loads have blurred that, it repeats its step the other way.
+        closes = real * min(span_s / (self.age_s + SEQUELS.soonest_s), 1) / 3
+        blur = abs(gap) * SEQUELS.flow_drift**2 + sqrt(self._usual * self.beats)
+        ways = (
+            ((gap, blur), (1, SEQUELS.flow_drift), (1, 1))
+            if self.stepped
+            else ((0, HOPELESS_NATS + abs(gap)),)
+        )
+        for amount, spread in ways:
+            mean = -(amount.real * whole + amount.imag * turned(whole))
+            yield Expected(self.undoing, closes, mean, self.shapes * spread, others, self.branches)
+        if self.suspected and self.beats > PATIENCE_BEATS:
+            return
+        # Every load moves an open line's ends apart a little, and one that is next to it as far as it did.
+        flicker = max(self.probe.flicker, sqrt(self._usual), self._restless / (1 + self.probe.beats))
+        for chance, spread in (
+            (1, flicker),
+            (SEQUELS.near_load, 3 * flicker),
+            (span_s / 3600, max(1, 9 * flicker)),
+        ):
+            yield Expected(
+                FLICKER, real * chance, np.zeros_like(whole), self.shapes * spread, others[:0], self.branches
+            )
+
+    def on_step(self, verdict: Verdict) -> None:
+        """Takes the odds that the step was its undoing, or else its coming again."""
+        nats = verdict.odds_of([self.undoing])
+        # Its closing may not have the shape that is expected, so after any step its variance is asked again.
+        nats = max(nats, 1 - HOPELESS_NATS if self.stepped else -HOPELESS_NATS / 3)
+        if verdict.odds_of([self.again]) > 0:
+            self._return, self.back_beats = None, None
+        elif nats > (self._return.odds if self._return else -HOPELESS_NATS):
+            self._return = self._returning(min(nats, HOPELESS_NATS))
+            self.back_beats = 0 if nats > 0 else None
+
+    def on_beat(self, level: Floats, increment: Floats | None) -> None:
+        """`increment` is None if a large step disturbed it."""
+        self.beats += 1
+        amount = self._amount(increment)
+        if not self.suspected:
+            self._follow_return(abs(self._gap(level)), amount)
+        if amount is not None and not self._return and self.probe.beats < 5 * PATIENCE_BEATS:
+            self.probe.update(amount, self.gauge.usual)
+
+    def _follow_return(self, gap: float, amount: Floats | None) -> None:
+        """A line may close with nothing to carry, and so make no step."""
+        blurred = not self.stepped or self.probe.flicker > SEQUELS.restless
+        if not self._return and (blurred or gap < 2 * SEQUELS.gone):
+            self._return = self._returning(1 - HOPELESS_NATS)
+        if not (back := self._return):
+            return
+        if amount is not None and self.gauge.usual < 2 * self._usual:  # else it lacks a telling channel
+            back.probe.update(amount, self.gauge.usual)
+        back.nats += (gap < SEQUELS.gone and not blurred) / 2
+        self.back_beats = (self.back_beats or 0) + 1 if back.odds > 0 else None
+        if back.odds < min(back.nats + 0.5, -HOPELESS_NATS / 3) or (
+            back.odds < 0 and back.probe.beats > PATIENCE_BEATS
+        ):
+            self._return = None
+
+    def _returning(self, nats: float) -> _Return:
+        then = "shrinks" if self.state == "tie" else "grows"
+        loud = foreseen(then, FACTORS, 1, 1, stepped=False) + self.probe.likelihood * min(
+            1, 8 / (self.probe.beats + 1)
+        )
+        return _Return(nats, self._foreseen["same"], loud - np.logaddexp.reduce(loud))
+
+    def _amount(self, increment: Floats | None) -> Floats | None:
+        holds_step = self.stepped and self.beats <= 1 + self.baseline.cadence.fast
+        if increment is None or holds_step or not len((gauge := self._gauge_for(increment)).lens):
+            return None
+        return gauge(increment)
+
+    def _gap(self, level: Floats) -> complex:
+        """How far `level` is from before, along the step and as a share of it."""
+        return complex(*self._gauge_for(level - self.before)(level - self.before))
+
+    @property
+    def _restless(self) -> float:
+        return min(SEQUELS.restless * sqrt(max(1, self.baseline.cadence.beat_s)), SEQUELS.flow_drift)
+
+    @cached_property
+    def _foreseen(self) -> dict[str, Floats]:
+        flicker, mute = np.sqrt(FACTORS * self._usual), exp(-2 * HOPELESS_NATS) if self._must_show() else 1
+        return {
+            then: foreseen(then, flicker, self._restless, mute, stepped=self.stepped)
+            for then in {c.then for c in CAUSES}
+        }
+
+    def _must_show(self) -> bool:
+        """Whether both ends have PMUs, and the loads are so many and loud that an opening must show."""
+        baseline = self.baseline
+        measured = ends_of(self.finding.candidates) <= set(baseline.buses)
+        return measured and resolution(baseline) == "line" and baseline.cadence.fast and _loud(baseline)
+
+    def _gauge_for(self, change: Floats) -> Gauge:
+        if np.isnan(self.gauge.lens.take(change)).any() or not len(self.gauge.lens):
+            self.aim(self.baseline, self._others, change)
+        elif self.gauge.short and self.beats % 16 == 0 and not np.isnan(change[self.baseline.known]).any():
+            self.aim(self.baseline, self._others)
+        return self.gauge
+
+
+def _loud(baseline: Baseline, channels: int = 128, share: float = 0.5) -> bool:
+    """Whether the loads' second mode has this `share` of the noise. The first may be all solar."""
+    group = max(baseline.neighbours.groups, key=len)[:channels]
+    rows = baseline.increments[:, :, group].reshape(-1, len(group))
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    modes = np.linalg.eigvalsh(rows.T @ rows) / rows.size
+    noise = np.median(baseline.noise[:, group]) * 2 / baseline.cadence.beat_frames
+    return bool(modes[-2:-1].sum() > share * noise)
