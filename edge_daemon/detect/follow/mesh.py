@@ -106,13 +106,18 @@ class Mesh:
         verdict = scene.judge(change, None)
         # Either things switched by chance and the test is wrong, or they have turned restless, which is rare.
         causes = {c: own + nats * (c.then != "same") for c, own in verdict.nats.items() if c.means != "tie"}
+        second = min(
+            1, RESTLESS_SHARE * scene.baseline.cadence.beat_s
+        )  # slow samples make many seem so at once
         for cause, own in list(causes.items()):
             if (
                 cause.then == "same"
                 and cause.parts
                 and not {"regulator", "pmu"} & {p.where for p in cause.parts}
             ):
-                causes[cause._replace(then="anything")] = own + nats + log(RESTLESS_SHARE)
+                causes[cause._replace(then="anything")] = (
+                    own + nats + log(RESTLESS_SHARE * second ** (len(cause.parts) - 1))
+                )
         verdict = replace(verdict, nats=causes).within(nats)
         # Without a feeder file, all that an open line makes grow is known only once it has been learned.
         young = [s for s in scene.switchings if not s.branches and s.beats < 2 * REFRESH_BEATS]

@@ -31,6 +31,7 @@ class Sequels(NamedTuple):
     trips_again: float = 0.1  # the chance that a step just after its closing is a recloser's next shot
     flow_drift: float = 0.3  # of its flow, between its opening and its closing
     near_load: float = 0.03  # the share of steps that are an appliance next to it
+    loads: float = 0.03  # larger ones that switch in a minute, until its own have been counted
     restless: float = 0.1  # of its step, in a second: one machine flickers so, and many customers far less
     gone: float = 0.25  # of its step: what may be left once it has closed
     adopted_s: float = 86400.0  # without a feeder file, a tie that stays closed this long is the new normal
@@ -73,6 +74,7 @@ class _Return:
     quiet: Floats  # the log chance of each factor on the variance, if it has
     loud: Floats  # and if it has not
     probe: Probe = field(default_factory=Probe)
+    level_beats: int = 0  # in a row, with the levels as they were before
 
     @property
     def odds(self) -> float:
@@ -89,6 +91,7 @@ class Switching(Incident):
     probe: Probe = field(default_factory=Probe)
     suspected: bool = False
     _return: _Return | None = None
+    _own_steps: int = 0  # of its flicker, that were nearly taken for its closing
 
     @property
     def state(self) -> State:
@@ -142,10 +145,13 @@ class Switching(Incident):
         )
 
     def is_back(self, limits: Limits) -> bool:
-        unclear = (self.back_beats or 0) > PATIENCE_BEATS / 2
-        return bool(
-            self._return and self.held(self.baseline) and (unclear or self._return.odds >= limits.sure)
+        """Where the variance can't tell, it is enough that it has long seemed so, or the levels have."""
+        if not (back := self._return):
+            return False
+        likely = (
+            self.back_beats if back.odds > limits.sure / 2 else min(back.level_beats, self.back_beats or 0)
         )
+        return self.held(self.baseline) and (back.odds >= limits.sure or (likely or 0) > PATIENCE_BEATS / 2)
 
     def expected(self, before: Floats, span_s: float, others: Floats) -> Iterator[Expected]:
         """The steps that it makes likely, from the level `before`."""
@@ -172,22 +178,24 @@ class Switching(Incident):
         if self.suspected and self.beats > PATIENCE_BEATS:
             return
         # Every load moves an open line's ends apart a little, and one that is next to it as far as it did.
+        near_loads = min(
+            1, span_s * (max(self._own_steps - 1, 0) + SEQUELS.loads) / (self.age_s + SEQUELS.soonest_s)
+        )
         flicker = max(self.probe.flicker, sqrt(self._usual), self._restless / (1 + self.probe.beats))
         for chance, spread in (
             (1, flicker),
             (SEQUELS.near_load, 3 * flicker),
-            (span_s / 3600, max(1, 9 * flicker)),
+            (near_loads, max(1, 9 * flicker)),
         ):
-            yield Expected(
-                FLICKER, real * chance, np.zeros_like(whole), self.shapes * spread, others[:0], self.branches
-            )
+            yield Expected(FLICKER, real * chance, 0 * whole, self.shapes * spread, others[:0], self.branches)
 
     def on_step(self, verdict: Verdict) -> None:
         """Takes the odds that the step was its undoing, or else its coming again."""
         nats = verdict.odds_of([self.undoing])
+        self._own_steps += (own := verdict.likeliest == FLICKER and nats > -HOPELESS_NATS / 3)
         # Its closing may not have the shape that is expected, so after any step its variance is asked again.
         nats = max(nats, 1 - HOPELESS_NATS if self.stepped else -HOPELESS_NATS / 3)
-        if verdict.odds_of([self.again]) > 0:
+        if verdict.odds_of([self.again]) > 0 or (own and self._own_steps > 1):
             self._return, self.back_beats = None, None
         elif nats > (self._return.odds if self._return else -HOPELESS_NATS):
             self._return = self._returning(min(nats, HOPELESS_NATS))
@@ -199,24 +207,35 @@ class Switching(Incident):
         amount = self._amount(increment)
         if not self.suspected:
             self._follow_return(abs(self._gap(level)), amount)
-        if amount is not None and not self._return and self.probe.beats < 5 * PATIENCE_BEATS:
+        if (
+            amount is not None
+            and self.back_beats is None
+            and not self._quietening
+            and self.probe.beats < 5 * PATIENCE_BEATS
+        ):
             self.probe.update(amount, self.gauge.usual)
 
     def _follow_return(self, gap: float, amount: Floats | None) -> None:
         """A line may close with nothing to carry, and so make no step."""
-        blurred = not self.stepped or self.probe.flicker > SEQUELS.restless
+        blurred = not self.stepped or self.probe.flicker > SEQUELS.restless or self._own_steps > 1
         if not self._return and (blurred or gap < 2 * SEQUELS.gone):
             self._return = self._returning(1 - HOPELESS_NATS)
         if not (back := self._return):
             return
         if amount is not None and self.gauge.usual < 2 * self._usual:  # else it lacks a telling channel
             back.probe.update(amount, self.gauge.usual)
-        back.nats += (gap < SEQUELS.gone and not blurred) / 2
+        back.level_beats = (back.level_beats + 1) * (not self.stepped or (gap < SEQUELS.gone and not blurred))
+        if back.level_beats and not blurred and back.nats < 1:  # a load could have done as much
+            back.nats += 1 / 2
         self.back_beats = (self.back_beats or 0) + 1 if back.odds > 0 else None
         if back.odds < min(back.nats + 0.5, -HOPELESS_NATS / 3) or (
             back.odds < 0 and back.probe.beats > PATIENCE_BEATS
         ):
             self._return = None
+
+    @property
+    def _quietening(self) -> bool:
+        return bool(self._return and self._return.odds > self._return.nats)
 
     def _returning(self, nats: float) -> _Return:
         then = "shrinks" if self.state == "tie" else "grows"
