@@ -70,6 +70,7 @@ class Occasion(NamedTuple):
     shaken: float = 0.0  # from 1 just after a fault
     currents: Circulation | None = None
     staged: bool = False  # it went one way first, and a few frames later another
+    swinging: bool = False  # there was a fault, and the voltages had not settled
 
 
 class Happening(NamedTuple):
@@ -119,6 +120,10 @@ class Cause(NamedTuple):
     then: Literal["same", "grows", "shrinks", "flickers", "anything"]  # the variance along its direction
     means: Meaning = "harmless"
     share: float = 1.0  # of those happenings
+
+    def chance(self, occasion: Occasion) -> float:
+        """Only what flickers keeps the voltages moving; any other cause needs one that does beside it."""
+        return self.share * (RESTLESS_SHARE**1.5 if occasion.swinging and self.then != "flickers" else 1)
 
     @property
     def kinds(self) -> tuple[str, ...]:

@@ -160,7 +160,10 @@ class Trial:
         """The log of prior × likelihood, for each member of its family."""
         kinds, response = cause.kinds, self._response
         fits = self._fits[kinds]
-        nats, chance = fits.evidence + response.also(kinds, fits), np.full(len(fits.evidence), cause.share)
+        nats, chance = (
+            fits.evidence + response.also(kinds, fits),
+            np.full(len(fits.evidence), cause.chance(self._occasion)),
+        )
         for k, (part, (sizes, amounts)) in enumerate(zip(cause.parts, self._amounts(cause), strict=True)):
             chance *= self._share(cause, k) * part.chance(self._occasion, sizes, amounts, second=k > 0)
             nats += response.nats(part.where, fits.members[:, k]) if kinds[k] == "line" else 0

@@ -88,11 +88,13 @@ class Scene:
         span_s = (
             change.beats * baseline.cadence.beat_s if before is not None else max(60, baseline.cadence.beat_s)
         )
-        shaken = exp(-abs(self.now_us - self.faulted_us) / US_PER_S / SHAKEN_S)
+        since_s = abs(self.now_us - self.faulted_us) / US_PER_S
+        shaken = exp(-since_s / SHAKEN_S)
         # What is judged again is known to have begun with something rare, as after a fault.
         faulted, staged = (step.faulted, step.in_stages) if step else (without is not None, False)
+        swinging = bool(step and not step.settled and (faulted or since_s < 3 * SHAKEN_S))
         standing = self.shapes(without), self.switched(without), self.islanded(without)
-        occasion = Occasion(span_s, self._rho, before, *standing, faulted, shaken, currents, staged)
+        occasion = Occasion(span_s, self._rho, before, *standing, faulted, shaken, currents, staged, swinging)
         expected = [
             e for s in earlier if before is not None for e in s.expected(before, span_s, self.shapes(s))
         ]

@@ -63,6 +63,7 @@ class Step:
     slipping: Bools  # (channels) whose angle turns steadily away from the reference's
     across_gap: bool
     in_stages: bool = False  # it went one way first, and a few frames later another
+    settled: bool = True  # sooner than a swing could come to its turning point
 
     @property
     def faulted(self) -> bool:
@@ -79,6 +80,7 @@ class _Episode:
     across_gap: bool
     deepest: Floats
     frames: int = 0
+    moving: int = 0  # frames at which it would have been over, had it been flat
     changed_us: int = 0  # when the level last jumped
 
     def add(self, now_us: int, rows: Floats) -> Floats:
@@ -217,6 +219,7 @@ class StepFinder:
             return None
         slipping = None
         if not (flat := self._flat(window, episode.before)):
+            episode.moving += 1
             if episode.frames > self._slip_frames + self._lag:
                 slipping = self._slipping(rows[-self._slip_frames :], episode.before)
             if slipping is None and waited_s < SETTLING.unsettled_s:
@@ -225,7 +228,11 @@ class StepFinder:
         step = self._step(episode, now_us, window, slipping)
         if self._cadence.fast and not episode.across_gap:
             self._numb(step, flat)
-        return replace(step, in_stages=self._went_aside(rows[-episode.frames : -self._lag], step))
+        return replace(
+            step,
+            settled=episode.moving < self._slip_frames,
+            in_stages=self._went_aside(rows[-episode.frames : -self._lag], step),
+        )
 
     def _numb(self, step: Step, flat: bool) -> None:
         """A restless load must not keep the detector busy: the pairs that it moves grow less sensitive."""
