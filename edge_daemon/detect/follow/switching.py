@@ -80,6 +80,16 @@ class _Return:
     def odds(self) -> float:
         return self.nats + self.probe.evidence(self.quiet) - self.probe.evidence(self.loud)
 
+    @property
+    def failed(self) -> bool:
+        behind = self.odds < min(self.nats + 1 / 2, -HOPELESS_NATS / 3)
+        return behind or (self.odds < 0 and self.probe.beats > PATIENCE_BEATS)
+
+    def see_level(self, *, as_before: bool, telling: bool) -> None:
+        """Levels that stay as they were bring it to about even odds, since a load could do as much."""
+        self.level_beats = (self.level_beats + 1) * (as_before or not telling)
+        self.nats += (as_before and self.nats < 1) / 2
+
 
 @dataclass(eq=False)
 class Switching(Incident):
@@ -224,13 +234,9 @@ class Switching(Incident):
             return
         if amount is not None and self.gauge.usual < 2 * self._usual:  # else it lacks a telling channel
             back.probe.update(amount, self.gauge.usual)
-        back.level_beats = (back.level_beats + 1) * (not self.stepped or (gap < SEQUELS.gone and not blurred))
-        if back.level_beats and not blurred and back.nats < 1:  # a load could have done as much
-            back.nats += 1 / 2
+        back.see_level(as_before=gap < SEQUELS.gone and not blurred, telling=self.stepped)
         self.back_beats = (self.back_beats or 0) + 1 if back.odds > 0 else None
-        if back.odds < min(back.nats + 0.5, -HOPELESS_NATS / 3) or (
-            back.odds < 0 and back.probe.beats > PATIENCE_BEATS
-        ):
+        if back.failed:
             self._return = None
 
     @property

@@ -117,5 +117,6 @@ def test_a_meter_that_reads_zero_between_live_ones_is_not_called_a_pmu():
     assert events[0].text.startswith("The meter at bus b")
 
 
-def test_a_month_of_fifteen_households_raises_no_alarm():
-    assert month(seed=1, resolution_volts=1.0).keys() <= {"disturbance"}
+@pytest.mark.parametrize(("seed", "resolution_volts"), [(1, 1.0), (2, 0.1)])
+def test_a_month_of_fifteen_households_raises_no_alarm(seed, resolution_volts):
+    assert month(seed=seed, resolution_volts=resolution_volts).keys() <= {"disturbance"}
