@@ -111,5 +111,5 @@ def test_line_that_the_file_has_as_radial_is_still_found():
 def test_what_each_cause_foresees_is_a_distribution(then, stepped):
     chances = np.exp(foreseen(then, np.sqrt(FACTORS * 1e-5), 0.1, 1, stepped=stepped))
     assert chances.sum() == pytest.approx(1)
-    # A variance 16 times as large is here a flicker of 1%: an open line's, and too little for a restless load.
+    # 16 times the variance is here a flicker of 1%: an open line's, and too little for a restless load.
     assert (chances[FACTORS == 16] > 0.01) == (then in ("grows", "anything"))
