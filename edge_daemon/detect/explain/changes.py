@@ -12,7 +12,7 @@ from edge_daemon.detect.explain.circulation import Circulation
 from edge_daemon.detect.notice.probe import FACTORS
 from edge_daemon.detect.samples import Bools, Complexes, Floats
 
-Where = Literal["loop", "radial", "tie", "regulator", "longer", "bus", "pmu", "everywhere"]
+Where = Literal["loop", "radial", "tie", "regulator", "longer", "ends", "bus", "pmu", "everywhere"]
 Meaning = Literal["mesh", "island", "tie", "harmless", "unexplained"]
 Law = Callable[[Floats, Complexes], Floats]
 RESTLESS_SHARE = 0.01  # of loads
@@ -34,6 +34,11 @@ def any_load(size: Floats, amounts: Complexes) -> Floats:
 def customer(size: Floats, amounts: Complexes, usual: float = 0.01, large: float = 0.3) -> Floats:
     """The smaller the commoner. The rate is that of the `usual` size."""
     return (size / usual) ** -1.5 * np.exp(-size / large)
+
+
+def opposites(size: Floats, amounts: Complexes) -> Floats:
+    """Two customers of one size, within a second of each other."""
+    return customer(size, amounts) ** 2 / 360
 
 
 def feeding_in(size: Floats, amounts: Complexes, large: float = 0.3) -> Floats:
@@ -84,7 +89,7 @@ class Happening(NamedTuple):
     def chance(self, occasion: Occasion, sizes: Floats, amounts: Complexes, *, second: bool) -> Floats:
         law = (
             self.law(sizes, amounts)
-            if occasion.before is not None or self.law in (tap, overlong)
+            if occasion.before is not None or self.law in (tap, overlong, opposites)
             else np.ones(len(sizes))
         )
         if self.given:
@@ -94,7 +99,9 @@ class Happening(NamedTuple):
         any_size = any_load(sizes, amounts) if self.law is customer else law
         # A second happening that is too small to tell from everyday variation is part of that.
         most = 0.1 if second else 1
-        span_s = occasion.span_s / (RESTLESS_SHARE if second and occasion.staged else 1)
+        span_s = occasion.span_s / (
+            RESTLESS_SHARE if (second or self.law is opposites) and occasion.staged else 1
+        )
         return np.minimum(law * rate * span_s / 3600 + provoked * any_size, most)
 
 
@@ -103,6 +110,7 @@ class Happenings:
     radial_opens = Happening("radial", jump, None, with_fault=0.01)
     tie_closes = Happening("tie", jump, None)
     load = Happening("bus", customer, 10, with_fault=0.3, after_fault=0.03)
+    loads_swap = Happening("ends", opposites, 10)
     spur_opens = Happening("bus", any_load, 0.003, with_fault=0.3)
     plant_starts = Happening("bus", feeding_in, 0.01)
     plant_takes_over = Happening("bus", any_load, given=True)
@@ -141,6 +149,8 @@ CAUSES = (
     Cause("a load beyond {line}", (_.line_is_longer, _.load), "same"),
     Cause("a restless load near bus {bus}", (_.load,), "flickers", share=RESTLESS_SHARE),
     Cause("two loads at once", (_.load, _.load), "same"),
+    Cause("a load starting as another stops, at the ends of {line}", (_.loads_swap,), "same"),
+    Cause("loads starting and stopping around {line}", (_.loads_swap, _.load), "same"),
     Cause("the loss of a spur with no PMU, near bus {bus}", (_.spur_opens,), "same"),
     Cause("a plant starting near bus {bus}", (_.plant_starts,), "anything"),
     Cause("a regulator's tap at {line}", (_.tap_moves,), "same"),

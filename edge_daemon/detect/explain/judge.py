@@ -178,11 +178,13 @@ class Trial:
         """The sizes and the amounts of each of its happenings, as their laws take them."""
         fits, response = self._fits[cause.kinds], self._response
         found = [(fits.sizes[:, k], fits.amounts[:, k]) for k in range(len(cause.parts))]
+        if cause.parts[0].where == "ends":
+            return [(found[0][0] / response.drops[fits.members[:, 0]], found[0][1]), *found[1:]]
         if cause.parts[0].where == "longer":
             lines = fits.members[:, 0]
             needed = fits.sizes[:, 0] / (response.drops[lines] + 1e-30)
             load = response.load_beyond(lines, np.abs(found[1][1]).max(axis=1), needed) + 1e-30
-            return [(needed / load, found[0][1]), (load, found[1][1])]
+            return [(needed / load / response.slack, found[0][1]), (load, found[1][1])]
         for k, kind in enumerate(cause.kinds):
             if kind == "line" and response.jumps is not None:
                 jumps = response.jumps[fits.members[:, k]]

@@ -133,6 +133,7 @@ class Learned(Response):
         return {
             "loop": joined * wrong ** (cut * (0.5 + alone)) / count,
             "radial": joined * wrong ** (1 - cut + (1 - alone) / 2) / count,
+            "ends": np.full(len(cut), 2 / count**2),
             "longer": np.minimum(joined, 1),
             "tie": (1 - np.minimum(joined, 1) * (1 if every_bus else 0.8) + wrong) * 2 / count**2,
             "regulator": joined
@@ -174,7 +175,7 @@ class Learned(Response):
 
     def nats(self, role: str, lines: Ints) -> Floats | float:
         """A line held its ends together before it opened, and a tie does once it has closed."""
-        if self._gaps is None or role in ("regulator", "longer"):
+        if self._gaps is None or role in ("regulator", "longer", "ends"):
             return 0.0
         assert self.jumps is not None
         gap, jump = self._gaps[lines], self.jumps[lines, self._shared[lines].argmax(axis=1)]

@@ -45,7 +45,7 @@ class Map:
 
 
 class Mapped(Response):
-    doubt = 2.0
+    doubt, slack = 2.0, 3 * LENGTH_ERROR
 
     def __init__(self, map: Map, lens: Lens, upstream: float, occasion: Occasion) -> None:
         """A switched feeder answers to anything as the normal one does, plus some amount of the `switched`
@@ -61,7 +61,7 @@ class Mapped(Response):
         self.loads = both_ways(lens, self._drawn(z[:, tree.nodes[buses]], z[:, map.supply]))
         self.lines = both_ways(lens, network.two_poles(z, branches))
         self.ends = np.searchsorted(buses, map.edges[branches])
-        self.drops = network.ohms[branches] * self._whole * LENGTH_ERROR
+        self.drops = network.ohms[branches] * self._whole + 1e-30
         normal, looped = ~np.isin(branches, switched), network.looped(switched)[branches]
         closed, exposure = network.closed[branches], network.exposure[branches]
         weights = {
@@ -71,7 +71,7 @@ class Mapped(Response):
             "regulator": 1.0 * map.regulators[branches],
         }
         self.shares = {role: each / (each.sum() or 1) for role, each in weights.items()}
-        self.shares["longer"] = 1.0 * closed
+        self.shares |= {"longer": 1.0 * closed, "ends": np.full(len(branches), 2 / len(network.buses) ** 2)}
 
     def _drawn(self, at_sites: Complexes, at_supply: Complexes) -> Complexes:
         """A response to the whole load, from that to currents that return to the reference."""

@@ -21,6 +21,7 @@ class Response(ABC):
     lens: Lens
     resolution: Resolution = "line"
     doubt = 1.0  # by which the evidence for one line against another is divided
+    slack = 1.0  # of its impedance: by how much a line may well be longer than thought
     second_nats = np.inf  # the most that a second line may add, where it could be making up for errors
 
     sites: list[str]  # the buses at which a load may be
