@@ -106,8 +106,8 @@ class Happening(NamedTuple):
 
 
 class Happenings:
-    loop_opens = Happening("loop", jump, None, with_fault=0.1)
-    radial_opens = Happening("radial", jump, None, with_fault=0.01)
+    loop_opens = Happening("loop", jump, None, with_fault=0.06)
+    radial_opens = Happening("radial", jump, None, with_fault=0.006)
     tie_closes = Happening("tie", jump, None)
     load = Happening("bus", customer, 10, with_fault=0.3, after_fault=0.03)
     loads_swap = Happening("ends", opposites, 10)
