@@ -248,7 +248,7 @@ class _Loops:
             both, probed, close = self._weigh(lens, np.tile(batch, 2), gaps)
             nats, least, probed = both[: len(batch)], both.reshape(2, -1).min(axis=0), probed[: len(batch)]
             chances.append((1 + np.tanh(2 * (least / self._threshold - 1))) / 2)
-            for k in np.flatnonzero((nats >= self._threshold) | probed):
+            for k in np.flatnonzero((nats >= 0) | probed):
                 alike = frozenset(self._branches[n].id for n in (batch[k], *self.lines[close[k]].tolist()))
                 sight: Sight = "at_once" if least[k] >= ASSUMED.margin * self._threshold else "doubtful"
                 found[int(batch[k])] = Outlook(self._branches[batch[k]], True, sight, alike)

@@ -64,7 +64,7 @@ class Mesh:
         verdict = scene.judge(step.change, step.before, earlier=earlier, step=step, currents=currents)
         if any(self._reassess(switching, step) for switching in standing):
             return None
-        own = self._is_theirs(verdict, standing)
+        own = self._is_theirs(step, verdict, standing)
         self.last_was_harmless = verdict.likeliest.means == "harmless" and not own
         if undone := self._undone(verdict):
             return undone.posterior.otherwise
@@ -74,10 +74,10 @@ class Mesh:
             self._warn(verdict, step)
         return verdict.otherwise
 
-    def _is_theirs(self, verdict: Verdict, standing: list[Switching]) -> bool:
+    def _is_theirs(self, step: Step, verdict: Verdict, standing: list[Switching]) -> bool:
         """Tells each of `standing` of a step, and returns whether the step was one of theirs."""
         for switching in standing:
-            switching.on_step(verdict)
+            switching.on_step(step, verdict)
         theirs = [FLICKER, *(cause for s in standing for cause in (s.undoing, s.again))]
         return verdict.likeliest in theirs or self._stands(verdict, verdict.likeliest.means)
 

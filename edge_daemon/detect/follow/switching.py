@@ -17,6 +17,7 @@ from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.lens import Change, phase_shapes, turned
 from edge_daemon.detect.normal.levels import energy
 from edge_daemon.detect.notice.probe import FACTORS, Gauge, Probe
+from edge_daemon.detect.notice.steps import Step
 from edge_daemon.detect.samples import Bools, Floats
 
 State = Literal["suspected", "raised", "confirmed", "tie", "dropped", "withdrawn", "restored", "adopted"]
@@ -199,10 +200,18 @@ class Switching(Incident):
         ):
             yield Expected(FLICKER, real * chance, 0 * whole, self.shapes * spread, others[:0], self.branches)
 
-    def on_step(self, verdict: Verdict) -> None:
+    def on_step(self, step: Step, verdict: Verdict) -> None:
         """Takes the odds that the step was its undoing, or else its coming again."""
         nats = verdict.odds_of([self.undoing])
         self._own_steps += (own := verdict.likeliest == FLICKER and nats > -HOPELESS_NATS / 3)
+        was, now = (abs(self._gap(level)) for level in (step.before, step.after))
+        if (
+            self.stepped
+            and step.change.beats >= 1
+            and now < SEQUELS.gone * was
+            and was > max(1 / 2, 6 * self.probe.flicker)
+        ):
+            nats = max(nats, HOPELESS_NATS / 4)  # over so long loads switch too, and blur its shape
         # Its closing may not have the shape that is expected, so after any step its variance is asked again.
         nats = max(nats, 1 - HOPELESS_NATS if self.stepped else -HOPELESS_NATS / 3)
         if verdict.odds_of([self.again]) > 0 or (own and self._own_steps > 1):

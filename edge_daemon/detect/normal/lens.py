@@ -116,15 +116,7 @@ def _telling(baseline: Baseline, change: Floats, count: int) -> Ints:
     high = int((energy(moved - moved[:, [low]]) * (neighbours.group_of == neighbours.group_of[low])).argmax())
     ends = np.append(sharp[:2], [low, high])
     # The learned graph may lack the line, so each end brings the channels that it left most sharply.
-    groups = [neighbours.groups[neighbours.group_of[end]] for end in ends]
-    partners = [
-        group[
-            np.argsort(
-                -energy(change[:, group] - change[:, [end]]) / neighbours.lengths(group, group * 0 + end)
-            )[:4]
-        ]
-        for end, group in zip(ends, groups, strict=True)
-    ]
+    partners = [np.argsort(-energy(change - change[:, [end]]) / neighbours.from_one(end))[:4] for end in ends]
     around = np.concatenate([ends, *partners, neighbours.near[ends, :3].T.ravel(), sharp.ravel()])
     order = np.concatenate(neighbours.groups)
     golden = np.arange(len(order)) * (np.sqrt(5) - 1) / 2 % 1  # any prefix of this order is evenly spread

@@ -82,6 +82,14 @@ class Neighbours:
         a, b = self._points[these] - centre, self._points[those] - centre
         return _squares(a, b, (b * b).sum(axis=1))
 
+    def from_one(self, channel: int) -> Floats:
+        """Roughly, the distance to every channel of its phase; it copies none of the points."""
+        points, own = self._points, self._points[channel]
+        squares = np.einsum("kp,kp->k", points, points) - 2 * points @ own + own @ own
+        return np.where(
+            self.group_of == self.group_of[channel], np.maximum(squares, self.shortest) + 1e-18, np.inf
+        )
+
     def lengths(self, a: Ints, b: Ints) -> Floats:
         """The distance between each of `a` and its partner in `b`."""
         lengths: Floats = ((self._points[a] - self._points[b]).astype(np.float64) ** 2).sum(axis=-1) + 1e-18
