@@ -36,9 +36,9 @@ def customer(size: Floats, amounts: Complexes, usual: float = 0.01, large: float
     return (size / usual) ** -1.5 * np.exp(-size / large)
 
 
-def opposites(size: Floats, amounts: Complexes) -> Floats:
-    """Two customers of one size, within a second of each other."""
-    return customer(size, amounts) ** 2 / 360
+def opposites(size: Floats, amounts: Complexes, most: float = 0.05) -> Floats:
+    """Two customers of one size, within a second. Small ones are commoner, but seldom match so well."""
+    return np.minimum(customer(size, amounts), most) ** 2 / 360
 
 
 def feeding_in(size: Floats, amounts: Complexes, large: float = 0.3) -> Floats:

@@ -147,7 +147,7 @@ class Trial:
     def _partners(self, kind: str, first: Ints, sites: Ints) -> Ints:
         """The `sites` at which a load best makes up what `first` leaves."""
         fits = self._together((kind, "bus"), (first, sites))
-        return fits.members[np.argsort(-fits.evidence, kind="stable")[:LIKELIEST], 1]
+        return fits.members[np.argsort(-fits.evidence, kind="stable")[:LIKELIEST], 1]  # type: ignore[no-any-return]
 
     def _together(self, kinds: tuple[str, str], *sides: tuple[Ints, Ints]) -> Fits:
         """Each of some firsts with each of their seconds, once."""

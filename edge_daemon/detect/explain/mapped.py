@@ -71,7 +71,7 @@ class Mapped(Response):
             "regulator": 1.0 * map.regulators[branches],
         }
         self.shares = {role: each / (each.sum() or 1) for role, each in weights.items()}
-        self.shares |= {"longer": 1.0 * closed, "ends": np.full(len(branches), 2 / len(network.buses) ** 2)}
+        self.shares |= {"longer": 1.0 * closed, "ends": (closed & normal) * 2 / len(network.buses) ** 2}
 
     def _drawn(self, at_sites: Complexes, at_supply: Complexes) -> Complexes:
         """A response to the whole load, from that to currents that return to the reference."""
