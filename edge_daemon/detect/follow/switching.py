@@ -159,9 +159,10 @@ class Switching(Incident):
         """Where the variance can't tell, it is enough that it has long seemed so, or the levels have."""
         if not (back := self._return):
             return False
-        likely = (
-            self.back_beats if back.odds > limits.sure / 2 else min(back.level_beats, self.back_beats or 0)
-        )
+        seems = (
+            back.odds + min(back.odds, max(back.nats, 0)) > limits.sure / 2
+        )  # a step's own odds count twice
+        likely = self.back_beats if seems else min(back.level_beats, self.back_beats or 0)
         return self.held(self.baseline) and (back.odds >= limits.sure or (likely or 0) > PATIENCE_BEATS / 2)
 
     def expected(self, before: Floats, span_s: float, others: Floats) -> Iterator[Expected]:
