@@ -38,7 +38,7 @@ def customer(size: Floats, amounts: Complexes, usual: float = 0.01, large: float
 
 def opposites(size: Floats, amounts: Complexes, most: float = 0.05) -> Floats:
     """Two customers of one size, within a second. Small ones are commoner, but seldom match so well."""
-    return np.minimum(customer(size, amounts), most) ** 2 / 360
+    return np.minimum(customer(size, amounts), most) ** 2 / 360  # type: ignore[no-any-return]
 
 
 def feeding_in(size: Floats, amounts: Complexes, large: float = 0.3) -> Floats:
