@@ -54,7 +54,8 @@ class Trial:
         exact += response.upstream_errors(size)
         exact += lens.independent(np.tile(occasion.islanded * self._square, (2, 1)))
         # The response is wrong only about the part of the change that is not everyday variation.
-        share = max(1 - MISFIT * len(lens) / (evidence_of(size, self._noise)[1] + 1e-30), 1 / SPREAD)
+        self._as_noise = evidence_of(size, self._noise)
+        share = max(1 - MISFIT * len(lens) / (self._as_noise[1] + 1e-30), 1 / SPREAD)
         rough = Fitter(size, exact + share * response.errors(size, None))
         self._wrong = share * response.errors(size, rough)
         self._errors = exact + self._wrong
@@ -73,9 +74,9 @@ class Trial:
         weighed = {cause: self._weigh(cause) for cause in CAUSES if len(cause.parts) == 1}
         if self._in_doubt(weighed):
             self._fit_pairs()
-            weighed = {cause: self._weigh(cause) for cause in CAUSES}
+            weighed = {c: weighed[c] if c in weighed else self._weigh(c) for c in CAUSES}
         nats = {self._told(cause, each): _total(each) for cause, each in weighed.items()}
-        rows, (evidence, left) = len(self._size), evidence_of(self._size, self._noise)
+        rows, (evidence, left) = len(self._size), self._as_noise
         if self._occasion.before is not None:  # a growth has been tested against that already
             nats[EVERYDAY] = evidence - TAIL * log(max(left / rows, 1)) / 2  # anything larger is a customer's
         fitted = [(f.evidence.max(), f.left[f.evidence.argmax()]) for f in self._fits.values() if len(f.left)]

@@ -25,7 +25,6 @@ from edge_daemon.detect.notice.episodes import Episode, EpisodeFinder, Steady, a
 from edge_daemon.detect.notice.steps import Step
 from edge_daemon.detect.notice.surge import Surge
 from edge_daemon.detect.samples import US_PER_S, Bools, Complexes, Floats, Ints
-from edge_daemon.detect.settings import SURE_SHARE
 
 
 class Aftermath(NamedTuple):
@@ -64,7 +63,7 @@ class Protection:
     def __init__(self, scene: Scene, flows: Flows, customers: Customers) -> None:
         self._scene, self.flows = scene, flows
         self._examiner = examiner = Examiner(scene.attribution, scene.normal, flows)
-        self._sure_nats = SURE_SHARE * scene.threshold
+        self._sure_nats = scene.limits.sure
         self._count = examiner.circuit.count
         self._episodes = EpisodeFinder(
             flows,
