@@ -38,23 +38,6 @@ def impatient(monkeypatch):
 
 
 @pytest.fixture
-def room(broker):
-    with Listener(broker.url) as listener:
-        yield listener
-
-
-@pytest.fixture
-def pmu():
-    """A table for a PMU that is not there until it is served."""
-    return {"url": f"tcp://127.0.0.1:{free_port()}", "idcode": 900}
-
-
-@pytest.fixture
-def start(tmp_path, broker, pmu):
-    return lambda **keys: Daemon(load_config(write_config(tmp_path, broker.url, **{"pmu": [pmu], **keys})))
-
-
-@pytest.fixture
 def notices(tmp_path, monkeypatch):
     """What a real notify socket has been told since the last call."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:

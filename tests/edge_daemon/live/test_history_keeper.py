@@ -22,8 +22,8 @@ from replay.events import PassingFault
 from replay.pmu_server import PmuServer
 from replay.simulation import Simulation
 from replay.stage import as_toml
-from tests.support.broker import Listener, free_port, wait_until
 from tests.support.broker import broker as broker
+from tests.support.broker import wait_until
 from tests.support.daemon import SITE, write_config
 from tests.support.outbox import file_size_limit, make_event
 from tests.support.pmus import make_samples
@@ -39,22 +39,6 @@ def impatient(monkeypatch):
     monkeypatch.setattr(daemon_module, "TICK_S", 0.05)
     for name in ("START_S", "RAISE_S", "CLEAR_S"):
         monkeypatch.setattr(silence, name, 0.1)
-
-
-@pytest.fixture
-def room(broker):
-    with Listener(broker.url) as listener:
-        yield listener
-
-
-@pytest.fixture
-def pmu():
-    return {"url": f"tcp://127.0.0.1:{free_port()}", "idcode": 900}
-
-
-@pytest.fixture
-def start(tmp_path, broker, pmu):
-    return lambda **keys: Daemon(load_config(write_config(tmp_path, broker.url, **{"pmu": [pmu], **keys})))
 
 
 def heard(daemon, room, leaf, text):
