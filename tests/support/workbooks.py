@@ -50,5 +50,6 @@ def packed(parts, method=zipfile.ZIP_DEFLATED):
 
 def edited(book, old, new, part=SHEET):
     parts = parts_of(book)
-    assert old in parts[part]
-    return packed(parts | {part: parts[part].replace(old, new)})
+    xml = parts[part].replace(b" />", b"/>")  # openpyxl writes the space unless lxml is installed
+    assert old in xml
+    return packed(parts | {part: xml.replace(old, new)})
