@@ -1,6 +1,6 @@
 """The pipeline at the largest sites: CPU, the longest stall and memory, with a line that opens in a loop.
 
-python -m benchmarks.scale [pmus] [minutes] [--learn-beats 600] [--watch-beats 640] [--rate-hz 30]
+python -m benchmarks.scale [pmus] [minutes] [--learn-intervals 600] [--watch-intervals 640] [--rate-hz 30]
 
 This process simulates. Each pipeline has a process of its own, and is fed a frame at a time through a pipe.
 Times are the CPU's. Upkeep is the part of a frame's time that goes to refreshing the baseline.
@@ -38,13 +38,13 @@ CASES = {
     "minutes": Case(4000, True, 60, 0.25, 1000, 0.25),
 }
 TRUNK, LATERAL = 20, 3  # buses along each circuit, and off each of those
-OPENS, OUT_BEATS = "0.4", 30  # a line of the first trunk, this long before the end
+OPENS, OUT_INTERVALS = "0.4", 30  # a line of the first trunk, this long before the end
 
 
 class Result(NamedTuple):
     learning_s: np.ndarray  # the CPU that each frame took
     watching_s: np.ndarray
-    upkeep_s: np.ndarray  # (beats, 2): its CPU, and whether a refresh ended
+    upkeep_s: np.ndarray  # (intervals, 2): its CPU, and whether a refresh ended
     peak_mb: float
     events: list[Event]
 
@@ -88,33 +88,35 @@ def watch(pipe: Connection, feeder: Feeder | None, learn_s: float) -> None:
 
 
 def time_upkeep() -> list[tuple[float, bool]]:
-    """A list that gets a row for each beat's upkeep in this process."""
-    beats, advance = [], Upkeep.advance
+    """A list that gets a row for each interval's upkeep in this process."""
+    intervals, advance = [], Upkeep.advance
 
     def timed(upkeep: Upkeep, **options: bool) -> None:
         growth, start_s = upkeep.growth, time.process_time()
         advance(upkeep, **options)
-        beats.append((time.process_time() - start_s, upkeep.growth is not growth))
+        intervals.append((time.process_time() - start_s, upkeep.growth is not growth))
 
     Upkeep.advance = timed
-    return beats
+    return intervals
 
 
-def run(case: Case, learn_beats: int, watch_beats: int) -> bool:
+def run(case: Case, learn_intervals: int, watch_intervals: int) -> bool:
     """Whether both pipelines met their budgets, and named the line with no false alarm."""
     from replay.events import Outage
     from replay.scenario import Scenario
     from replay.scoring import score
     from replay.simulation import Simulation
 
-    beat_s, beats = max(1, case.period_s), learn_beats + watch_beats
-    outage = Outage((beats - OUT_BEATS) * beat_s, OPENS)
-    scenario = Scenario("generated", beats * beat_s, [outage], period_s=case.period_s, balanced=case.balanced)
+    interval_s, intervals = max(1, case.period_s), learn_intervals + watch_intervals
+    outage = Outage((intervals - OUT_INTERVALS) * interval_s, OPENS)
+    scenario = Scenario(
+        "generated", intervals * interval_s, [outage], period_s=case.period_s, balanced=case.balanced
+    )
     simulation, spawn = Simulation(scenario, generated_grid(case.buses)), multiprocessing.get_context("spawn")
     pipes, met = {}, True
     for name, feeder in (("With a feeder file", simulation.feeder), ("Without", None)):
         pipes[name], theirs = spawn.Pipe()
-        spawn.Process(target=watch, args=(theirs, feeder, learn_beats * beat_s), daemon=True).start()
+        spawn.Process(target=watch, args=(theirs, feeder, learn_intervals * interval_s), daemon=True).start()
         theirs.close()
         pipes[name].send(simulation.layout)
     for samples in simulation.samples():
@@ -152,20 +154,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=" or ".join(CASES))
     parser.add_argument(
-        "--learn-beats", type=int, default=600, help="seconds, or samples where they are slower"
+        "--learn-intervals", type=int, default=600, help="seconds, or samples where they are slower"
     )
     parser.add_argument(
-        "--watch-beats", type=int, default=640, help="the default ends a refresh from a full history"
+        "--watch-intervals", type=int, default=640, help="the default ends a refresh from a full history"
     )
     parser.add_argument(
-        "--rate-hz", type=int, default=30, help="of the PMUs; a beat's upkeep is the same at any"
+        "--rate-hz", type=int, default=30, help="of the PMUs; an interval's upkeep is the same at any"
     )
     options = parser.parse_args()
-    if not set(options.cases) <= set(CASES) or options.watch_beats <= OUT_BEATS:
-        parser.error(f"the cases are {' and '.join(CASES)}, and --watch-beats must be over {OUT_BEATS}")
+    if not set(options.cases) <= set(CASES) or options.watch_intervals <= OUT_INTERVALS:
+        parser.error(
+            f"the cases are {' and '.join(CASES)}, and --watch-intervals must be over {OUT_INTERVALS}"
+        )
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the pipelines' processes
     cases = CASES | {"pmus": CASES["pmus"]._replace(period_s=1 / options.rate_hz)}
-    met = [run(cases[name], options.learn_beats, options.watch_beats) for name in options.cases or CASES]
+    met = [
+        run(cases[name], options.learn_intervals, options.watch_intervals) for name in options.cases or CASES
+    ]
     raise SystemExit(0 if all(met) else "A budget was missed, no refresh ended, or an alarm was wrong.")
 
 

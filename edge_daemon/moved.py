@@ -34,7 +34,7 @@ MOVED = {
     "detect.neighbours": "detect.normal.neighbours",
     "detect.network": "detect.grid.network",
     "detect.poles": "detect.explain.learned",
-    "detect.probe": "detect.notice.probe",
+    "detect.probe": "detect.notice.gauge",
     "detect.readings": "detect.meters.readings",
     "detect.scene": "detect.follow.scene",
     "detect.seams": "detect.explain.changes",

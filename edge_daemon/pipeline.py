@@ -118,13 +118,13 @@ class Pipeline:
             return events
         if not main.learner:
             raise InputError("there are too few readings to learn what is normal")
-        beat_s = main.learner.cadence.beat_s
-        if main.learner.beats >= main.learner.needed:
+        interval_s = main.learner.cadence.interval_s
+        if main.learner.intervals >= main.learner.needed:
             raise InputError("no channel has a steady voltage, so there is nothing to watch")
         raise InputError(
             f"the data ended before learning did, so nothing was watched: "
-            f"it holds {main.learner.beats * beat_s:g} s of live voltages, "
-            f"and learning takes {main.learner.needed * beat_s:g} s. "
+            f"it holds {main.learner.intervals * interval_s:g} s of live voltages, "
+            f"and learning takes {main.learner.needed * interval_s:g} s. "
             "Give a longer recording, or a shorter --learn"
         )
 
@@ -145,7 +145,7 @@ class Pipeline:
             if baseline := detector.baseline:
                 normal = dict(zip(baseline.channels, np.abs(baseline.normal).tolist(), strict=True)) | normal
         learning = not (main.watcher or self._events_alone)
-        progress = min(1, main.learner.beats / main.learner.needed) if main.learner else 0.0
+        progress = min(1, main.learner.intervals / main.learner.needed) if main.learner else 0.0
         return PipelineView(
             learning=learning,
             progress=progress if learning else 1.0,

@@ -245,10 +245,10 @@ class _Loops:
         chances = [np.zeros(0)]
         for lens, batch in self.lenses(pmus, lines) if len(pmus) > 1 else ():
             gaps = np.concatenate([self._gap[batch], self._least_gap[batch]])
-            both, probed, close = self._weigh(lens, np.tile(batch, 2), gaps)
-            nats, least, probed = both[: len(batch)], both.reshape(2, -1).min(axis=0), probed[: len(batch)]
+            both, tested, close = self._weigh(lens, np.tile(batch, 2), gaps)
+            nats, least, tested = both[: len(batch)], both.reshape(2, -1).min(axis=0), tested[: len(batch)]
             chances.append((1 + np.tanh(2 * (least / self._threshold - 1))) / 2)
-            for k in np.flatnonzero((nats >= 0) | probed):
+            for k in np.flatnonzero((nats >= 0) | tested):
                 alike = frozenset(self._branches[n].id for n in (batch[k], *self.lines[close[k]].tolist()))
                 sight: Sight = "at_once" if least[k] >= ASSUMED.margin * self._threshold else "doubtful"
                 found[int(batch[k])] = Outlook(self._branches[batch[k]], True, sight, alike)
@@ -259,7 +259,7 @@ class _Loops:
         return self._network.solve(self._network.currents_of(line, np.ones(1, complex)))
 
     def lenses(self, pmus: Ints, lines: Ints) -> Iterator[tuple[Ints, Ints]]:
-        """Batches of lines, each with its PMUs: all, or those nearest its poles and some from everywhere."""
+        """Batches of lines, each with its PMUs: all, or those nearest its ends and some from everywhere."""
         few = len(pmus) <= LENS_CHANNELS
         size = EFFORT.lines if few else EFFORT.lines_a_lens
         for batch in (lines[first : first + size] for first in range(0, len(lines), size)):
@@ -267,20 +267,20 @@ class _Loops:
                 yield pmus, batch
                 continue
             nodes = self._network.bus_nodes[pmus, 0]
-            poles = [np.argsort(self._volts(line)[nodes].real)[[0, 1, -2, -1]] for line in batch]
-            yield np.union1d(pmus[np.ravel(poles)], _evenly(pmus, LENS_CHANNELS // 4)), batch
+            ends = [np.argsort(self._volts(line)[nodes].real)[[0, 1, -2, -1]] for line in batch]
+            yield np.union1d(pmus[np.ravel(ends)], _evenly(pmus, LENS_CHANNELS // 4)), batch
 
     def _weigh(self, pmus: Ints, batch: Ints, gaps: Floats) -> tuple[Floats, Bools, Bools]:
-        """For each of `batch`: its step's nats, whether a probe would prove it, and the lines like it."""
+        """For each of `batch`: its step's nats, whether a test would prove it, and the lines like it."""
         response = self._network.response(pmus)
-        poles = self._network.two_poles(response)[:, :, 0]
-        largest = np.abs(poles[:, batch] - np.median(poles[:, batch].real, axis=0)).max(axis=0)
+        transfer = self._network.branch_transfer(response)[:, :, 0]
+        largest = np.abs(transfer[:, batch] - np.median(transfer[:, batch].real, axis=0)).max(axis=0)
         # Only differences between PMUs count. In the modes of the loads, every covariance here is diagonal.
         loads = response[:, :-1] - response[:, :-1].mean(axis=0)
         strength, modes = np.linalg.eigh(loads @ loads.conj().T)
         strength, onto = np.maximum(strength[1:], 0), modes[:, 1:].conj().T
-        loads, poles = onto @ loads, onto @ (poles - poles.mean(axis=0))
-        steps = (poles[:, batch] * gaps).T  # (batch, modes)
+        loads, transfer = onto @ loads, onto @ (transfer - transfer.mean(axis=0))
+        steps = (transfer[:, batch] * gaps).T  # (batch, modes)
         power = np.abs(steps) ** 2
         square = power.sum(axis=1, keepdims=True)
         everyday = (ASSUMED.flicker * self._load) ** 2 * strength
@@ -288,7 +288,7 @@ class _Loops:
         variance = 2 * ASSUMED.noise_pu**2 + everyday + ASSUMED.loadlike_error**2 * like_loads
         variance += ASSUMED.other_error**2 * square / len(strength)
 
-        lines = self._fit(steps, variance, poles[:, self.lines])
+        lines = self._fit(steps, variance, transfer[:, self.lines])
         # Loads along a spur without a PMU all look the same, so one stands for the rest.
         marks = np.round(np.sqrt(1 + np.arange(len(pmus))) @ response[:, :-1] / self._network.typical_ohm, 3)
         _, distinct, counts = np.unique(marks, return_index=True, return_counts=True)
@@ -303,9 +303,9 @@ class _Loops:
         switches = (Happenings.load.an_hour or 0) * customer(size / FULL_DROP, amounts)
         nats = line - np.logaddexp(load, scattered) + np.log(opens / switches)
 
-        growth = 1 + (np.abs(poles[:, batch].T * self._flicker[batch, None]) ** 2 / quiet).sum(axis=1)
-        probed = (nats > -2 * self._threshold) & (growth > ASSUMED.least_growth)
-        return nats, probed, lines > lines.max(axis=1, keepdims=True) - ASSUMED.alike_nats
+        growth = 1 + (np.abs(transfer[:, batch].T * self._flicker[batch, None]) ** 2 / quiet).sum(axis=1)
+        tested = (nats > -2 * self._threshold) & (growth > ASSUMED.least_growth)
+        return nats, tested, lines > lines.max(axis=1, keepdims=True) - ASSUMED.alike_nats
 
     def _fit(self, steps: Complexes, variance: Floats, causes: Complexes) -> Floats:
         """The evidence (steps, causes) for each of `causes` (modes, causes), in any amount."""

@@ -1,6 +1,6 @@
 """One stream of samples: learns it, watches it, and learns it again when its channels change.
 
-Frames are taken a beat at a time, and nothing that is learned changes within a beat. That is why the
+Frames are taken an interval at a time, and nothing that is learned changes within one. That is why the
 findings are the same however the blocks are cut.
 """
 
@@ -33,7 +33,7 @@ from edge_daemon.detect.samples import (
 )
 from edge_daemon.detect.settings import Settings
 
-AWAKE_BEATS = 30  # of steady voltage on a channel that learning missed, before it is worth learning again
+AWAKE_INTERVALS = 30  # of steady voltage on a channel that learning missed, before it is worth learning again
 
 
 class Columns:
@@ -75,10 +75,10 @@ class Detector:
         self.now_us: int | None = None
         self.channels: tuple[Channel, ...] = ()
         self.newest = np.empty(0, complex)  # the last frame
-        self._beat: int | None = None  # the one that has begun
+        self._interval: int | None = None  # the one that has begun
         self.slack_s = 0.0  # no frame that comes within this long can decide anything
         self._health_for: tuple[Layout, Cadence] | None = None
-        self._awake = 0  # beats for which a channel that the baseline lacks has been alive
+        self._awake = 0  # intervals for which a channel that the baseline lacks has been alive
         self._unlearned_volts: Floats = np.empty(0)
         self.currents = Currents(feeder)
 
@@ -96,7 +96,7 @@ class Detector:
         self.currents.forget()
 
     def feed(self, samples: Samples) -> list[Finding]:
-        """Beats lie on the data's own clock, so a detector that was stored and loaded keeps the same ones."""
+        """Intervals lie on the data's own clock, so a stored and loaded detector keeps the same ones."""
         findings: list[Finding] = []
         time_us, volts, unlocked, amps = samples.time_us, samples.volts, samples.unlocked, samples.amps
         self._follow(samples.layout)
@@ -107,19 +107,25 @@ class Detector:
             ticks, amps = ticks[kept] // self._stride, None if amps is None else amps[kept]
         if not len(ticks):
             return findings
-        frames = self._cadence.beat_frames
-        beats = ticks // frames
-        starts = [0] if len(beats) == 1 else [0, *(np.flatnonzero(beats[1:] != beats[:-1]) + 1).tolist()]
-        for start, end in zip(starts, [*starts[1:], len(beats)], strict=True):
-            if self._beat not in (None, beats[start]):  # its last frame never came
-                findings += self._end_beat(int(time_us[start]))
-            self._beat = int(beats[start])
-            beat = slice(start, end)
-            own = None if amps is None else amps[beat]
-            findings += self._take(time_us[beat], ticks[beat], volts[beat], unlocked[beat], own)
+        frames = self._cadence.interval_frames
+        intervals = ticks // frames
+        starts = (
+            [0]
+            if len(intervals) == 1
+            else [0, *(np.flatnonzero(intervals[1:] != intervals[:-1]) + 1).tolist()]
+        )
+        for start, end in zip(starts, [*starts[1:], len(intervals)], strict=True):
+            if self._interval not in (None, intervals[start]):  # its last frame never came
+                findings += self._end_interval(int(time_us[start]))
+            self._interval = int(intervals[start])
+            interval = slice(start, end)
+            own = None if amps is None else amps[interval]
+            findings += self._take(
+                time_us[interval], ticks[interval], volts[interval], unlocked[interval], own
+            )
             if ticks[end - 1] % frames == frames - 1:
-                findings += self._end_beat(int(time_us[end - 1]))
-        # A step takes its time to settle, and all else is decided at the end of a beat.
+                findings += self._end_interval(int(time_us[end - 1]))
+        # A step takes its time to settle, and all else is decided at the end of an interval.
         undecided = min(self._cadence.settle_frames, frames - (int(ticks[-1]) + 1) % frames) - 1
         self.slack_s = 0 if self.watcher and self.watcher.busy else undecided * self._cadence.period_s
         return findings
@@ -148,15 +154,15 @@ class Detector:
             self.learner.add(*self._learned(volts, unlocked))
         return self.collect()
 
-    def _end_beat(self, now_us: int) -> list[Finding]:
+    def _end_interval(self, now_us: int) -> list[Finding]:
         assert self.health is not None
-        self._beat = None
+        self._interval = None
         if self.watcher:
-            self.watcher.end_beat(now_us)
-        findings = self.collect() + self.health.end_beat(now_us)
+            self.watcher.end_interval(now_us)
+        findings = self.collect() + self.health.end_interval(now_us)
         learnings = self.learnings
         self._learn(now_us)
-        self.currents.end_beat(self.watcher, learned=self.learnings != learnings)
+        self.currents.end_interval(self.watcher, learned=self.learnings != learnings)
         return findings + alarms_on(self.currents.flows, self.input_alarms, self.label, now_us)
 
     def _learn(self, now_us: int) -> None:
@@ -166,7 +172,7 @@ class Detector:
         if self.watcher and self.watcher.scene.incidents:
             self.learner, self._awake = None, 0
         elif learner := self.learner:
-            if baseline := learner.end_beat():
+            if baseline := learner.end_interval():
                 watcher = self.adopt(baseline)
                 watcher.level, watcher.scene.now_us = learner.level, now_us  # to be stored with it
                 self.learnings += 1
@@ -176,7 +182,9 @@ class Detector:
             steady = np.abs(size - self._unlearned_volts) < SAG * size
             alive = steady & (size > 0.01 * np.nanmin(np.abs(self.baseline.normal)))
             self._unlearned_volts, self._awake = size, self._awake + 1 if alive.any() else 0
-            if self._awake >= AWAKE_BEATS << max(0, self.learnings - 1):  # ever later, if it is missed again
+            if self._awake >= AWAKE_INTERVALS << max(
+                0, self.learnings - 1
+            ):  # ever later, if it is missed again
                 self._start_learning(layout)
 
     def _follow(self, layout: Layout) -> None:
@@ -186,7 +194,7 @@ class Detector:
         baseline, known, self._stride = self.baseline, set(), 1
         ratio = baseline.cadence.period_s / layout.period_s if baseline else 0.5
         self._layout, self.channels = layout, layout.channels
-        self.learner, self._awake, self._beat = None, 0, None
+        self.learner, self._awake, self._interval = None, 0, None
         if baseline and abs(ratio - round(ratio)) < 1e-3 * ratio:
             self._stride, self._cadence = round(ratio), baseline.cadence
             self._watched = Columns(layout, baseline.channels)

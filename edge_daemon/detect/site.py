@@ -187,7 +187,7 @@ class Site:
         }
         for incident in scene.incidents:
             key = incident.finding.key
-            if incident.finding.type == "outage" and incident.back_beats is None:
+            if incident.finding.type == "outage" and incident.back_intervals is None:
                 others = [span for other, span in self.spans.items() if other != key]
                 changes = fusion.refit(incident, self._first[key], others)
                 if changes and (

@@ -49,6 +49,11 @@ class _Array(msgspec.Struct):
         return np.frombuffer(self.data, self.dtype).reshape(self.shape).copy()
 
 
+class _Cadence(msgspec.Struct):
+    period_s: float
+    interval_frames: int = msgspec.field(name="beat_frames")  # version 1's name, as with each `name` below
+
+
 class _Flows(msgspec.Struct):
     currents: tuple[CurrentChannel, ...]
     volts: _Array
@@ -71,7 +76,7 @@ class _Baseline(msgspec.Struct):
     origin_us: int | None  # of the meters' reads; None for PMUs alone
     channels: tuple[Channel, ...]
     reference: str
-    cadence: Cadence
+    cadence: _Cadence
     normal: _Array
     known: _Array
     history: _Array
@@ -86,16 +91,16 @@ class _Incident(msgspec.Struct):
     finding: Finding
     before: _Array
     branches: tuple[str, ...]
-    beats: int
+    intervals: int = msgspec.field(name="beats")
     sharpened: bool
     lost: _Array | None = None
     dark: bool = False
     change: _Array | None = None
-    change_beats: float = 0
+    change_intervals: float = msgspec.field(default=0, name="change_beats")
     change_frames: float = 0
     stepped: bool = True
     likelihood: _Array | None = None
-    probe_beats: int = 0
+    test_intervals: int = msgspec.field(default=0, name="probe_beats")
     flicker: float = 0
     floor: float = LOST_PU
     step: _Array | None = None
@@ -142,7 +147,7 @@ def dump_baselines(site: Site) -> list[bytes]:
             "origin_us": origins.get(detector.label),
             "channels": b.channels,
             "reference": b.reference,
-            "cadence": b.cadence,
+            "cadence": _Cadence(b.cadence.period_s, b.cadence.interval_frames),
             "normal": _Array.of(b.normal),
             "known": _Array.of(b.known),
             "history": _as_array(b.history),
@@ -172,7 +177,8 @@ def load_baselines(site: Site, data: bytes) -> None:
             detector.currents.flows = Flows(
                 f.currents, f.volts.value(), f.kva.value(), f.covariance.value(), f.problems
             )
-        watcher = detector.adopt(Baseline(b.channels, b.reference, b.cadence, *arrays))
+        cadence = Cadence(b.cadence.period_s, b.cadence.interval_frames)
+        watcher = detector.adopt(Baseline(b.channels, b.reference, cadence, *arrays))
         watcher.resume(b.time_us, b.level.value())
         _resume_load(watcher, b.load)
 
@@ -212,7 +218,7 @@ def load_incidents(site: Site, data: bytes) -> BookState:
             for record in scene.incidents:
                 incident = _loaded(detector, record)
                 watcher.scene.open(incident, report=False)
-                incident.beats = record.beats
+                incident.intervals = record.intervals
             if scene.incidents or scene.time_us >= watcher.scene.now_us:
                 watcher.resume(scene.time_us, scene.level.value())
                 _resume_load(watcher, scene.load)
@@ -260,21 +266,21 @@ def _dumped(detector: Detector, incident: Incident) -> _Incident:
     names = detector.watcher.scene.attribution.branch_ids
     branches = tuple(names[branch] for branch in incident.branches)
     record = _Incident(
-        incident.finding, _Array.of(incident.before), branches, incident.beats, incident.sharpened
+        incident.finding, _Array.of(incident.before), branches, incident.intervals, incident.sharpened
     )
     if isinstance(incident, Loss):
         record.lost, record.dark = _Array.of(incident.lost), incident.dark
         record.floor, record.returned = incident.floor, incident.returned
         record.step = None if incident.step is None else _Array.of(incident.step)
     elif isinstance(incident, Switching):
-        change, probe = incident.change, incident.probe
-        record.change, record.change_beats, record.change_frames = (
+        change, test = incident.change, incident.test
+        record.change, record.change_intervals, record.change_frames = (
             _Array.of(change.size),
-            change.beats,
+            change.intervals,
             change.frames,
         )
-        record.stepped, record.likelihood = incident.stepped, _Array.of(probe.likelihood)
-        record.probe_beats, record.flicker = probe.beats, probe.flicker
+        record.stepped, record.likelihood = incident.stepped, _Array.of(test.likelihood)
+        record.test_intervals, record.flicker = test.intervals, test.flicker
     return record
 
 
@@ -293,9 +299,9 @@ def _loaded(detector: Detector, record: _Incident) -> Incident:
         loss.step = record.step.value() if record.step else None
         return loss
     assert record.change is not None and record.likelihood is not None
-    change = Change(record.change.value(), record.change_beats, record.change_frames)
+    change = Change(record.change.value(), record.change_intervals, record.change_frames)
     switching = Switching(*common, sharpened=record.sharpened, change=change, stepped=record.stepped)
-    switching.probe.restore(record.likelihood.value(), record.probe_beats, record.flicker)
+    switching.test.restore(record.likelihood.value(), record.test_intervals, record.flicker)
     switching.aim(scene.normal, scene.shapes())
     return switching
 

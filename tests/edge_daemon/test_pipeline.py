@@ -97,7 +97,7 @@ def test_data_cut_at_an_events_time_still_gives_it_and_cut_before_does_not(blind
         assert event in pipeline.feed(samples[end - 1 : end])
 
 
-def test_state_is_the_same_size_after_a_million_frames_as_after_a_thousand_beats():
+def test_state_is_the_same_size_after_a_million_frames_as_after_a_thousand_intervals():
     layout, rng = Layout(tuple(Channel(bus, "A") for bus in "1234"), 1 / 240), np.random.default_rng(0)
     pipeline, sizes, loads = Pipeline("test", Settings(learn_s=100)), {}, np.zeros(4)
     for block in range(68):  # of 64 s
@@ -107,9 +107,9 @@ def test_state_is_the_same_size_after_a_million_frames_as_after_a_thousand_beats
         pipeline.feed(Samples(layout, time_us, volts, np.zeros(volts.shape, bool)))
         loads, sizes[block] = loads[-1], (len(pipeline.save_baseline()), len(pickle.dumps(pipeline)))
     assert 68 * 15360 > 1e6
-    # The history is full after 1,024 beats; after that only the time stamp takes more digits.
+    # The history is full after 1,024 intervals; after that only the time stamp takes more digits.
     assert sizes[67][0] == pytest.approx(sizes[23][0], abs=4)
-    assert sizes[67][1] <= max(sizes[block][1] for block in range(20, 44)) * 1.01  # a probe may be under way
+    assert sizes[67][1] <= max(sizes[block][1] for block in range(20, 44)) * 1.01  # a test may be under way
 
 
 def test_recording_that_ends_before_learning_is_an_error():

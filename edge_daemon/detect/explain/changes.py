@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from edge_daemon.detect.explain.circulation import Circulation
-from edge_daemon.detect.notice.probe import FACTORS
+from edge_daemon.detect.notice.gauge import FACTORS
 from edge_daemon.detect.samples import Bools, Complexes, Floats
 
 Where = Literal["loop", "radial", "tie", "regulator", "longer", "ends", "bus", "pmu", "everywhere"]

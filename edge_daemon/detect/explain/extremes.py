@@ -34,7 +34,7 @@ class Extremes:
         second = np.nanargmax(np.abs(moved - moved[first]))
         span = moved[first] - moved[second] + 1e-30
         pair = channels[lens.grid[[second], phase]], np.array([root])
-        usual = baseline.spread(*pair, change.beats, change.frames) + baseline.unrest.spread(*pair)
+        usual = baseline.spread(*pair, change.intervals, change.frames) + baseline.unrest.spread(*pair)
         self._along, self._noise = (
             np.nan_to_num((moved / span).real),
             TAIL * np.nansum(usual) / abs(span) ** 2,

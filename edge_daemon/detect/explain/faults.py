@@ -181,7 +181,7 @@ def _line_errors(
     guessed = np.array([[b.z0_ohm is None and not b.z_ohm and len(b.phases) > 1] for b in records], bool)
     lines = _Lines(drops, own.real * flows, earth, guessed, branches[:, None] == circuit.tree.branch[bus])
     series = -np.concatenate(
-        [circuit.in_series(branches)[case.kept], network.two_poles(at_arc[None], branches)]
+        [circuit.in_series(branches)[case.kept], network.branch_transfer(at_arc[None], branches)]
     )
     columns = []
     for share, of, alike in LINE_ERRORS.values():

@@ -35,7 +35,7 @@ def as_usual(lens: Lens, change: Change, expected: Sequence[Expected]) -> Verdic
     """Saves a trial, if everyday variation and the open lines' flicker leave nothing to explain."""
     size, rows = lens.take(change.size), len(lens)
     flickers = [gram(lens.take(e.spread)) for e in expected if e.cause == FLICKER and e.chance > 0.5]
-    covariance = sum(flickers, lens.covariance(change.beats, change.frames))
+    covariance = sum(flickers, lens.covariance(change.intervals, change.frames))
     if evidence_of(size, covariance)[1] > rows + np.sqrt(8 * rows):  # two standard deviations
         return None
     return Verdict({FLICKER if flickers else EVERYDAY: 0})
@@ -46,7 +46,7 @@ class Trial:
         self._response, self._occasion, lens = response, occasion, response.lens
         self._size = size = lens.take(change.size)
         self._square = float(size @ size)
-        self._noise = lens.covariance(change.beats, change.frames)
+        self._noise = lens.covariance(change.intervals, change.frames)
         self._noise += lens.independent(np.full(change.size.shape, SCALE_ERROR**2 * self._square / len(lens)))
         exact = self._noise + self._free(
             np.vstack([lens.take(occasion.shapes), response.shapes_of(occasion.switched)])

@@ -59,7 +59,7 @@ class Mapped(Response):
         self._whole = map.load * network.size / network.live.shape[1]
         self.sites = [tree.buses[bus] for bus in buses]
         self.loads = both_ways(lens, self._drawn(z[:, tree.nodes[buses]], z[:, map.supply]))
-        self.lines = both_ways(lens, network.two_poles(z, branches))
+        self.lines = both_ways(lens, network.branch_transfer(z, branches))
         self.ends = np.searchsorted(buses, map.edges[branches])
         self.drops = network.ohms[branches] * self._whole + 1e-30
         normal, looped = ~np.isin(branches, switched), network.looped(switched)[branches]
@@ -103,7 +103,7 @@ class Mapped(Response):
         volts = network.solve(currents)
         drops = network.drops(volts)
         drops[open_branches] = 0
-        wrong = network.conductor_poles(self.lens.channels) * drops[network.live]
+        wrong = network.conductor_transfer(self.lens.channels) * drops[network.live]
         drawn = self._z * ((np.abs(volts) + self._upstream) * load)
         alike = np.stack([volts, volts.conj(), np.full_like(volts, self._upstream)], axis=1) * load
         anyhow = (MAKEUP_ERROR, wrong), (2, drawn), (1, self._z @ alike)

@@ -53,7 +53,7 @@ class Currents:
         commissioning.add(ticks, volts, amps)
         return np.where(self._picks < 0, np.nan, amps[:, self._picks])
 
-    def end_beat(self, watcher: Watcher | None, *, learned: bool) -> None:
+    def end_interval(self, watcher: Watcher | None, *, learned: bool) -> None:
         """The first round ends when the voltages are `learned`. None runs while a PMU has no supply."""
         if not (commissioning := self._commissioning):
             return
@@ -61,8 +61,10 @@ class Currents:
         if watcher and (watcher.scene.lost.any() or (self.flows and not flows and self._stays(watcher))):
             commissioning.restart()
             return
-        commissioning.end_beat(flows)
-        due = learned or commissioning.beats >= self._cadence.beats(MEMORY_S / 2 if flows else FIRST_ROUND_S)
+        commissioning.end_interval(flows)
+        due = learned or commissioning.intervals >= self._cadence.intervals(
+            MEMORY_S / 2 if flows else FIRST_ROUND_S
+        )
         if watcher and due and (fresh := commissioning.end_round(flows)):
             self._adopt(fresh, watcher, same_currents=flows is not None)
 

@@ -20,13 +20,13 @@ class Incident:
     finding: Finding  # as last reported
     before: Floats  # the level (2, channels) before it began
     branches: tuple[int, ...]  # its lines in the feeder file
-    beats: int = 0  # since it began
+    intervals: int = 0  # since it began
     sharpened: bool = False  # by meters, which the PMUs alone can't improve on
-    back_beats: int | None = None  # since it seemed to end
+    back_intervals: int | None = None  # since it seemed to end
 
     def held(self, baseline: Baseline) -> bool:
         """Whether it has seemed over for long enough."""
-        return (self.back_beats or 0) > max(2, baseline.cadence.beats(HOLD_S))
+        return (self.back_intervals or 0) > max(2, baseline.cadence.intervals(HOLD_S))
 
 
 @dataclass(eq=False)
@@ -51,6 +51,6 @@ class Loss(Incident):
         angles = angle if self._angles is None else np.vstack([self._angles, angle])
         self._angles = angle[-1]
         turned = np.fmax.reduce(angles) - np.fmin.reduce(angles)
-        steady = turned < min(SLIP_RAD_S * baseline.cadence.beat_s, STEADY_RAD)
+        steady = turned < min(SLIP_RAD_S * baseline.cadence.interval_s, STEADY_RAD)
         in_step = steady & (np.abs(angle[-1]) < ADRIFT_RAD / 2) | ~baseline.known[ANGLE]
         return self.lost & (dark | absent | ~in_step), black

@@ -14,14 +14,14 @@ from edge_daemon.detect.explain.verdict import UNEXPLAINED, Named, Verdict, diff
 from edge_daemon.detect.findings import Finding, Trace
 from edge_daemon.detect.follow.scene import Scene
 from edge_daemon.detect.follow.switching import State, Switching
-from edge_daemon.detect.follow.upkeep import REFRESH_BEATS
+from edge_daemon.detect.follow.upkeep import REFRESH_INTERVALS
 from edge_daemon.detect.normal.lens import Change
 from edge_daemon.detect.normal.levels import MAGNITUDE
-from edge_daemon.detect.notice.steps import LONGEST_BEATS, Step
+from edge_daemon.detect.notice.steps import LONGEST_INTERVALS, Step
 from edge_daemon.detect.samples import Floats
 
 MOST_SUSPECTS = 4
-RELOCATE_AT_BEATS = (8, 16, 24, 48, 96)
+RELOCATE_AT_INTERVALS = (8, 16, 24, 48, 96)
 MISFIT = "Nothing in the feeder file explains this; a line or a switch's state may be wrong there"
 ENDINGS = {
     "restored": ("The line's ends move together again", "A tie has opened again"),
@@ -37,18 +37,18 @@ class Mesh:
         self.last_was_harmless = False  # the latest step, unless it was too small to judge
 
     @property
-    def probing(self) -> bool:
+    def testing(self) -> bool:
         return bool(self._suspects)
 
     @property
     def log_odds(self) -> float:
-        """Of an opening, for the incident or the suspect whose probe says the most."""
-        standing = [s for s in self._scene.switchings if s.state != "tie" and s.back_beats is None]
-        return max((s.probe.grown_nats for s in standing + self._suspects), default=-np.inf)
+        """Of an opening, for the incident or the suspect whose test says the most."""
+        standing = [s for s in self._scene.switchings if s.state != "tie" and s.back_intervals is None]
+        return max((s.test.grown_nats for s in standing + self._suspects), default=-np.inf)
 
     @property
     def just_closed(self) -> bool:
-        return any(switching.back_beats == 0 for switching in self._scene.switchings)
+        return any(switching.back_intervals == 0 for switching in self._scene.switchings)
 
     def forget(self) -> None:
         """Drops the suspects, which were measured on a feeder that has changed since."""
@@ -107,7 +107,7 @@ class Mesh:
         # Either things switched by chance and the test is wrong, or they have turned restless, which is rare.
         causes = {c: own + nats * (c.then != "same") for c, own in verdict.nats.items() if c.means != "tie"}
         second = min(
-            1, RESTLESS_SHARE * scene.baseline.cadence.beat_s
+            1, RESTLESS_SHARE * scene.baseline.cadence.interval_s
         )  # slow samples make many seem so at once
         for cause, own in list(causes.items()):
             if (
@@ -120,26 +120,26 @@ class Mesh:
                 )
         verdict = replace(verdict, nats=causes).within(nats)
         # Without a feeder file, all that an open line makes grow is known only once it has been learned.
-        young = [s for s in scene.switchings if not s.branches and s.beats < 2 * REFRESH_BEATS]
+        young = [s for s in scene.switchings if not s.branches and s.intervals < 2 * REFRESH_INTERVALS]
         if not young:
             self._consider(verdict, change, level, onset_us, stepped=False)
         elif verdict.odds("island") >= scene.limits.sure and young[-1].state != "tie":
             named = verdict.named
             scene.update(young[-1], kind="island", candidates=named.candidates, lost_buses=named.lost_buses)
 
-    def on_beat(self, level: Floats, increment: Floats | None) -> None:
+    def on_interval(self, level: Floats, increment: Floats | None) -> None:
         """`increment` is None if a large step disturbed it."""
         for unproved in self._unproved:
-            unproved.beats += 1
+            unproved.intervals += 1
         scene, suspects = self._scene, sorted(self._suspects, key=lambda s: (not s.stepped, s.gauge.usual))
         for switching in (
             *scene.switchings,
             *suspects,
         ):  # an open line makes small steps; its own is the largest
             if switching in (*scene.incidents, *self._suspects) and not switching.hidden_by(scene.lost):
-                switching.on_beat(level, increment)
+                switching.on_interval(level, increment)
                 self._advance(switching)
-                if switching.beats in RELOCATE_AT_BEATS and switching in scene.incidents:
+                if switching.intervals in RELOCATE_AT_INTERVALS and switching in scene.incidents:
                     self._relocate(switching)
 
     def _stands(self, verdict: Verdict, meaning: str) -> bool:
@@ -232,10 +232,10 @@ class Mesh:
 
     def _reassess(self, switching: Switching, step: Step) -> bool:
         """Sees which of an incident's lines are still out after `step`. True if that is news."""
-        scene, beats = self._scene, min(max(switching.beats, 1), LONGEST_BEATS)
+        scene, intervals = self._scene, min(max(switching.intervals, 1), LONGEST_INTERVALS)
         if step.excess < HOPELESS_NATS or round(sum(c.score for c in switching.finding.candidates)) < 2:
             return False
-        change = Change(step.after - switching.before, beats, step.change.frames)
+        change = Change(step.after - switching.before, intervals, step.change.frames)
         verdict = scene.judge(change, switching.before, without=switching)
         likely, still = likely_ends(switching.finding.candidates), likely_ends(verdict.named.candidates)
         if verdict.outage_nats < scene.limits.sure or len(still) != 1 or still[0] not in likely:
@@ -248,9 +248,9 @@ class Mesh:
 
     def _relocate(self, switching: Switching) -> None:
         scene, finding = self._scene, switching.finding
-        if switching.back_beats is not None or not finding.candidates:
+        if switching.back_intervals is not None or not finding.candidates:
             return
-        after = scene.baseline.history.stacked(slice(2 - switching.beats, None))
+        after = scene.baseline.history.stacked(slice(2 - switching.intervals, None))
         if self._trace:
             near = finding.candidates[0].from_bus
             self._trace.correlations(finding.key, *correlation_map(scene.normal, after, near))
@@ -267,9 +267,7 @@ class Mesh:
 
 
 def _growth_text(switching: Switching) -> str:
-    return (
-        f"Load changes now move the voltages that way about {sqrt(switching.probe.factor):.0f} times as far"
-    )
+    return f"Load changes now move the voltages that way about {sqrt(switching.test.factor):.0f} times as far"
 
 
 def _name(finding: Finding) -> str:

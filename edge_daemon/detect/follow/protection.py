@@ -138,7 +138,7 @@ class Protection:
             self._note_away()
         return taken
 
-    def end_beat(self) -> None:
+    def end_interval(self) -> None:
         self._note_away()
         if self.busy:
             return
@@ -157,7 +157,7 @@ class Protection:
         """A voltage that has come back is used at once, though its alarm stands a while longer."""
         self._away: Bools = np.zeros_like(self._scene.lost)
         for loss in self._scene.losses:
-            self._away |= loss.lost & (loss.back_beats is None)
+            self._away |= loss.lost & (loss.back_intervals is None)
         steps = [loss.step for loss in self._scene.losses if loss.step is not None and not loss.returned]
         self._episodes.awaited = -AFTERMATH.pickup * np.sum([0 * self.flows.kva, *steps], axis=0)
         self._revision = self._scene.revision
@@ -255,7 +255,7 @@ class Protection:
         """Voltages that go again before their alarm has cleared. A failed transformer's covers no outage."""
         again = [loss for loss in self._scene.losses if (loss.lost & judgement.lost).any()]
         for loss in again:
-            loss.back_beats, loss.returned = None, False
+            loss.back_intervals, loss.returned = None, False
         if self._is_outage(judgement, fault):
             again = [loss for loss in again if loss.finding.type == "outage"]
         return bool(again) and not (judgement.lost & ~self._scene.lost).any()
@@ -283,7 +283,7 @@ class Protection:
         turned = np.abs(np.angle(volts * before.reading[: self._count].conj())) > ADRIFT_RAD
         loss.lost = judgement.lost & ((np.abs(volts) < loss.floor) | turned)
         loss.step = judgement.step
-        loss.returned, loss.back_beats = False, None
+        loss.returned, loss.back_intervals = False, None
         self._restoration.see(after, look_back=False)
 
     def _since_s(self, fault: _Fault) -> float:

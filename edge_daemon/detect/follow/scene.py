@@ -86,7 +86,9 @@ class Scene:
         """The verdict on `change`, given all that stands but `without`. It may undo an `earlier` one."""
         baseline = self.baseline if without is None else self.normal
         span_s = (
-            change.beats * baseline.cadence.beat_s if before is not None else max(60, baseline.cadence.beat_s)
+            change.intervals * baseline.cadence.interval_s
+            if before is not None
+            else max(60, baseline.cadence.interval_s)
         )
         since_s = abs(self.now_us - self.faulted_us) / US_PER_S
         shaken = exp(-since_s / SHAKEN_S)
@@ -106,7 +108,7 @@ class Scene:
     def open(self, incident: Incident, *, report: bool = True) -> None:
         if not self.incidents:
             self.baseline = self.normal.fork()
-            self.normal.forget(incident.beats)
+            self.normal.forget(incident.intervals)
         self.incidents.append(incident)
         self.settle()
         if report:
@@ -126,7 +128,7 @@ class Scene:
             self.update(incident, reason=reason, evidence=(*incident.finding.evidence, why))
         self.incidents = [other for other in self.incidents if other is not incident]
         if self.incidents:
-            self.baseline.forget(incident.beats)
+            self.baseline.forget(incident.intervals)
         else:
             self.baseline = self.normal
         self.settle()

@@ -12,7 +12,7 @@ from edge_daemon.detect.follow.scene import Scene
 from edge_daemon.detect.follow.switching import Switching
 from edge_daemon.detect.normal.lens import Change
 from edge_daemon.detect.normal.levels import ANGLE, LOST_PU, MAGNITUDE, energy, wrapped
-from edge_daemon.detect.notice.steps import LONGEST_BEATS, TRIGGER, Step
+from edge_daemon.detect.notice.steps import LONGEST_INTERVALS, TRIGGER, Step
 from edge_daemon.detect.samples import US_PER_S, Bools, Floats
 
 TOGETHER_S = 1.0  # poles of one breaker, or lines that one fault opens
@@ -39,8 +39,8 @@ def on_step(scene: Scene, step: Step) -> bool:
     return bool(adrift.any())
 
 
-def on_beat(scene: Scene, levels: Floats, level: Floats, earlier: Floats, calm: bool) -> None:
-    """`levels` are the beat's frames with every channel; `level` and `earlier` are means without the lost."""
+def on_interval(scene: Scene, levels: Floats, level: Floats, earlier: Floats, calm: bool) -> None:
+    """`levels` are the interval's whole frames; `level` and `earlier` are means without the lost."""
     for loss in scene.losses:
         _follow(scene, loss, levels)
     if not calm:
@@ -69,7 +69,7 @@ def _others_moved(scene: Scene, step: Step, among: Bools, sigmas: float) -> bool
     for group in baseline.neighbours.groups:
         members = group[(among & ~np.isnan(change.size[MAGNITUDE]))[group]]
         roots = members * 0 + members[:1]
-        usual = baseline.spread(members, roots, change.beats, change.frames)[MAGNITUDE]
+        usual = baseline.spread(members, roots, change.intervals, change.frames)[MAGNITUDE]
         usual += baseline.unrest.spread(members, roots)[MAGNITUDE]
         if ((change.size[MAGNITUDE, members] - change.size[MAGNITUDE, roots]) ** 2 > sigmas**2 * usual).any():
             return True
@@ -168,29 +168,29 @@ def _locate(scene: Scene, loss: Loss, live: Bools, cause: Cause = "unknown") -> 
 
 
 def _follow(scene: Scene, loss: Loss, levels: Floats) -> None:
-    loss.beats += 1
+    loss.intervals += 1
     still, dark = loss.still_lost(scene.baseline, levels)
     live = ~np.isnan(levels[-1, MAGNITUDE]) & ~still
     if loss.finding.kind == "island" and (dark == loss.lost).all():
         loss.dark = True
         scene.update(loss, kind="dead", evidence=(*loss.finding.evidence, "The island has gone dark"))
     if (still == loss.lost).all() and not (loss.returned and not still.any()):
-        loss.back_beats = None
+        loss.back_intervals = None
         if (
             loss.finding.type == "outage"
             and not loss.returned
-            and loss.beats > scene.baseline.cadence.beats(2 * TOGETHER_S)
+            and loss.intervals > scene.baseline.cadence.intervals(2 * TOGETHER_S)
         ):
             scene.update(loss, confirmed=True)
         return
-    loss.back_beats = (loss.back_beats or 0) + 1
+    loss.back_intervals = (loss.back_intervals or 0) + 1
     if loss.held(scene.baseline):
         _come_back(scene, loss, still, live, levels[-1])
 
 
 def _come_back(scene: Scene, loss: Loss, still: Bools, live: Bools, level: Floats) -> None:
     """All of its channels but those that are `still` lost have been back for long enough."""
-    loss.lost, loss.back_beats = still, None
+    loss.lost, loss.back_intervals = still, None
     if loss.finding.type == "input":
         scene.settle()
         if not still.any():
@@ -210,7 +210,7 @@ def _fed_another_way(scene: Scene, loss: Loss, level: Floats) -> bool:
     """If a tie has brought the buses back with the line still open, goes on with it as a mesh outage."""
     size = level - loss.before
     size[ANGLE] = wrapped(size[ANGLE])
-    change = Change(size, min(loss.beats, LONGEST_BEATS), 2)
+    change = Change(size, min(loss.intervals, LONGEST_INTERVALS), 2)
     verdict = scene.judge(change, loss.before, without=loss)
     named = verdict.names.get("mesh")
     if verdict.outage_nats < 0 or not named or ends_of(named.candidates) != ends_of(loss.finding.candidates):

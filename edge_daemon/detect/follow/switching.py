@@ -16,13 +16,13 @@ from edge_daemon.detect.follow.incidents import Incident
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.lens import Change, phase_shapes, turned
 from edge_daemon.detect.normal.levels import energy
-from edge_daemon.detect.notice.probe import FACTORS, Gauge, Probe
+from edge_daemon.detect.notice.gauge import FACTORS, Gauge, VarianceTest
 from edge_daemon.detect.notice.steps import Step
 from edge_daemon.detect.samples import Bools, Floats
 
 State = Literal["suspected", "raised", "confirmed", "tie", "dropped", "withdrawn", "restored", "adopted"]
 
-PATIENCE_BEATS = 60  # for evidence that stays unclear
+PATIENCE_INTERVALS = 60  # for evidence that stays unclear
 
 
 class Sequels(NamedTuple):
@@ -58,9 +58,9 @@ class Move(NamedTuple):
 MOVES = (
     Move(("suspected", "tie"), lambda s, limits: s.posterior.outage_nats >= limits.sure, "raised"),
     Move(("suspected",), lambda s, limits: s.posterior.odds("tie") >= limits.sure, "tie"),
-    Move(("suspected",), lambda s, limits: s.hopeless(limits) or s.beats > PATIENCE_BEATS, "dropped"),
+    Move(("suspected",), lambda s, limits: s.hopeless(limits) or s.intervals > PATIENCE_INTERVALS, "dropped"),
     Move(("raised", "confirmed", "tie"), lambda s, limits: s.is_back(limits), "restored"),
-    Move(("raised",), lambda s, limits: s.probe.grown_nats >= limits.proved, "confirmed"),
+    Move(("raised",), lambda s, limits: s.test.grown_nats >= limits.proved, "confirmed"),
     Move(("raised",), lambda s, limits: s.posterior.outage_nats <= -limits.sure, "withdrawn"),
     Move(("tie",), lambda s, limits: s.posterior.odds("tie") <= -limits.sure, "withdrawn"),
     Move(("tie",), lambda s, _: not s.branches and s.age_s > SEQUELS.adopted_s, "adopted"),
@@ -74,21 +74,21 @@ class _Return:
     nats: float
     quiet: Floats  # the log chance of each factor on the variance, if it has
     loud: Floats  # and if it has not
-    probe: Probe = field(default_factory=Probe)
-    level_beats: int = 0  # in a row, with the levels as they were before
+    test: VarianceTest = field(default_factory=VarianceTest)
+    level_intervals: int = 0  # in a row, with the levels as they were before
 
     @property
     def odds(self) -> float:
-        return self.nats + self.probe.evidence(self.quiet) - self.probe.evidence(self.loud)
+        return self.nats + self.test.evidence(self.quiet) - self.test.evidence(self.loud)
 
     @property
     def failed(self) -> bool:
         behind = self.odds < min(self.nats + 1 / 2, -HOPELESS_NATS / 3)
-        return behind or (self.odds < 0 and self.probe.beats > PATIENCE_BEATS)
+        return behind or (self.odds < 0 and self.test.intervals > PATIENCE_INTERVALS)
 
     def see_level(self, *, as_before: bool, telling: bool) -> None:
         """Levels that stay as they were bring it to about even odds, since a load could do as much."""
-        self.level_beats = (self.level_beats + 1) * (as_before or not telling)
+        self.level_intervals = (self.level_intervals + 1) * (as_before or not telling)
         self.nats += (as_before and self.nats < 1) / 2
 
 
@@ -99,7 +99,7 @@ class Switching(Incident):
     change: Change = field(kw_only=True)
     stepped: bool = field(default=True, kw_only=True)  # else `change` is a direction of growth
     verdict: Verdict | None = field(default=None, kw_only=True)  # on `change`; None if it is beyond doubt
-    probe: Probe = field(default_factory=Probe)
+    test: VarianceTest = field(default_factory=VarianceTest)
     suspected: bool = False
     _return: _Return | None = None
     _own_steps: int = 0  # of its flicker, that were nearly taken for its closing
@@ -126,7 +126,7 @@ class Switching(Incident):
     def begin_again(self, change: Change, branches: tuple[int, ...]) -> None:
         """Some of its lines have closed, and `change` is what the rest account for."""
         self.change, self.branches, self.stepped, self.verdict = change, branches, True, None
-        self.probe, self._return, self.back_beats = Probe(), None, None
+        self.test, self._return, self.back_intervals = VarianceTest(), None, None
 
     def hidden_by(self, lost: Bools) -> bool:
         """Whether the channel that it moved most has lost its supply, so that nothing can be told of it."""
@@ -134,14 +134,14 @@ class Switching(Incident):
 
     @property
     def age_s(self) -> float:
-        return self.beats * self.baseline.cadence.beat_s
+        return self.intervals * self.baseline.cadence.interval_s
 
     @property
     def posterior(self) -> Verdict:
         verdict = self.verdict or Verdict(
             {CAUSES[0]._replace(means="tie" if self.state == "tie" else "mesh", then="same"): 0}
         )
-        return verdict.given({then: self.probe.evidence(each) for then, each in self._foreseen.items()})
+        return verdict.given({then: self.test.evidence(each) for then, each in self._foreseen.items()})
 
     def hopeless(self, limits: Limits) -> bool:
         """Whether it is far behind, or no variance that could follow would make it sure."""
@@ -152,7 +152,7 @@ class Switching(Incident):
         )
         behind = self.posterior.odds("mesh", "island", "tie") < -HOPELESS_NATS
         return behind or (
-            not self.beats and all(max(v.outage_nats, v.odds("tie")) < limits.sure for v in outlooks)
+            not self.intervals and all(max(v.outage_nats, v.odds("tie")) < limits.sure for v in outlooks)
         )
 
     def is_back(self, limits: Limits) -> bool:
@@ -162,23 +162,25 @@ class Switching(Incident):
         seems = (
             back.odds + min(back.odds, max(back.nats, 0)) > limits.sure / 2
         )  # a step's own odds count twice
-        likely = self.back_beats if seems else min(back.level_beats, self.back_beats or 0)
-        return self.held(self.baseline) and (back.odds >= limits.sure or (likely or 0) > PATIENCE_BEATS / 2)
+        likely = self.back_intervals if seems else min(back.level_intervals, self.back_intervals or 0)
+        return self.held(self.baseline) and (
+            back.odds >= limits.sure or (likely or 0) > PATIENCE_INTERVALS / 2
+        )
 
     def expected(self, before: Floats, span_s: float, others: Floats) -> Iterator[Expected]:
         """The steps that it makes likely, from the level `before`."""
         whole, gap = self.shapes[::2].sum(axis=0) + 0 * self.change.size, self._gap(before)
         real = (
-            exp(np.clip(self.posterior.odds("mesh", "island", "tie"), -PATIENCE_BEATS, 0))
+            exp(np.clip(self.posterior.odds("mesh", "island", "tie"), -PATIENCE_INTERVALS, 0))
             if self.suspected
             else 1
         )
-        if self.back_beats is not None:
+        if self.back_intervals is not None:
             yield Expected(self.again, SEQUELS.trips_again, whole, self.shapes * SEQUELS.flow_drift, others)
             real *= exp(-min(self._return.odds, HOPELESS_NATS)) if self._return else 1
         # It takes the levels back; or, if loads have blurred that, it repeats its step the other way.
         closes = real * min(span_s / (self.age_s + SEQUELS.soonest_s), 1) / 3
-        blur = abs(gap) * SEQUELS.flow_drift**2 + sqrt(self._usual * self.beats)
+        blur = abs(gap) * SEQUELS.flow_drift**2 + sqrt(self._usual * self.intervals)
         ways = (
             ((gap, blur), (1, SEQUELS.flow_drift), (1, 1))
             if self.stepped
@@ -187,13 +189,13 @@ class Switching(Incident):
         for amount, spread in ways:
             mean = -(amount.real * whole + amount.imag * turned(whole))
             yield Expected(self.undoing, closes, mean, self.shapes * spread, others, self.branches)
-        if self.suspected and self.beats > PATIENCE_BEATS:
+        if self.suspected and self.intervals > PATIENCE_INTERVALS:
             return
         # Every load moves an open line's ends apart a little, and one that is next to it as far as it did.
         near_loads = min(
             1, span_s * (max(self._own_steps - 1, 0) + SEQUELS.loads) / (self.age_s + SEQUELS.soonest_s)
         )
-        flicker = max(self.probe.flicker, sqrt(self._usual), self._restless / (1 + self.probe.beats))
+        flicker = max(self.test.flicker, sqrt(self._usual), self._restless / (1 + self.test.intervals))
         for chance, spread in (
             (1, flicker),
             (SEQUELS.near_load, 3 * flicker),
@@ -208,44 +210,44 @@ class Switching(Incident):
         was, now = (abs(self._gap(level)) for level in (step.before, step.after))
         if (
             self.stepped
-            and step.change.beats >= 1
+            and step.change.intervals >= 1
             and now < SEQUELS.gone * was
-            and was > max(1 / 2, 6 * self.probe.flicker)
+            and was > max(1 / 2, 6 * self.test.flicker)
         ):
             nats = max(nats, HOPELESS_NATS / 4)  # over so long loads switch too, and blur its shape
         # Its closing may not have the shape that is expected, so after any step its variance is asked again.
         nats = max(nats, 1 - HOPELESS_NATS if self.stepped else -HOPELESS_NATS / 3)
         if verdict.odds_of([self.again]) > 0 or (own and self._own_steps > 1):
-            self._return, self.back_beats = None, None
+            self._return, self.back_intervals = None, None
         elif nats > (self._return.odds if self._return else -HOPELESS_NATS):
             self._return = self._returning(min(nats, HOPELESS_NATS))
-            self.back_beats = 0 if nats > 0 else None
+            self.back_intervals = 0 if nats > 0 else None
 
-    def on_beat(self, level: Floats, increment: Floats | None) -> None:
+    def on_interval(self, level: Floats, increment: Floats | None) -> None:
         """`increment` is None if a large step disturbed it."""
-        self.beats += 1
+        self.intervals += 1
         amount = self._amount(increment)
         if not self.suspected:
             self._follow_return(abs(self._gap(level)), amount)
         if (
             amount is not None
-            and self.back_beats is None
+            and self.back_intervals is None
             and not self._quietening
-            and self.probe.beats < 5 * PATIENCE_BEATS
+            and self.test.intervals < 5 * PATIENCE_INTERVALS
         ):
-            self.probe.update(amount, self.gauge.usual)
+            self.test.update(amount, self.gauge.usual)
 
     def _follow_return(self, gap: float, amount: Floats | None) -> None:
         """A line may close with nothing to carry, and so make no step."""
-        blurred = not self.stepped or self.probe.flicker > SEQUELS.restless or self._own_steps > 1
+        blurred = not self.stepped or self.test.flicker > SEQUELS.restless or self._own_steps > 1
         if not self._return and (blurred or gap < 2 * SEQUELS.gone):
             self._return = self._returning(1 - HOPELESS_NATS)
         if not (back := self._return):
             return
         if amount is not None and self.gauge.usual < 2 * self._usual:  # else it lacks a telling channel
-            back.probe.update(amount, self.gauge.usual)
+            back.test.update(amount, self.gauge.usual)
         back.see_level(as_before=gap < SEQUELS.gone and not blurred, telling=self.stepped)
-        self.back_beats = (self.back_beats or 0) + 1 if back.odds > 0 else None
+        self.back_intervals = (self.back_intervals or 0) + 1 if back.odds > 0 else None
         if back.failed:
             self._return = None
 
@@ -255,13 +257,13 @@ class Switching(Incident):
 
     def _returning(self, nats: float) -> _Return:
         then = "shrinks" if self.state == "tie" else "grows"
-        loud = foreseen(then, FACTORS, 1, 1, stepped=False) + self.probe.likelihood * min(
-            1, 8 / (self.probe.beats + 1)
+        loud = foreseen(then, FACTORS, 1, 1, stepped=False) + self.test.likelihood * min(
+            1, 8 / (self.test.intervals + 1)
         )
         return _Return(nats, self._foreseen["same"], loud - np.logaddexp.reduce(loud))
 
     def _amount(self, increment: Floats | None) -> Floats | None:
-        holds_step = self.stepped and self.beats <= 1 + self.baseline.cadence.fast
+        holds_step = self.stepped and self.intervals <= 1 + self.baseline.cadence.fast
         if increment is None or holds_step or not len((gauge := self._gauge_for(increment)).lens):
             return None
         return gauge(increment)
@@ -272,7 +274,7 @@ class Switching(Incident):
 
     @property
     def _restless(self) -> float:
-        return min(SEQUELS.restless * sqrt(max(1, self.baseline.cadence.beat_s)), SEQUELS.flow_drift)
+        return min(SEQUELS.restless * sqrt(max(1, self.baseline.cadence.interval_s)), SEQUELS.flow_drift)
 
     @cached_property
     def _foreseen(self) -> dict[str, Floats]:
@@ -291,7 +293,9 @@ class Switching(Incident):
     def _gauge_for(self, change: Floats) -> Gauge:
         if np.isnan(self.gauge.lens.take(change)).any() or not len(self.gauge.lens):
             self.aim(self.baseline, self._others, change)
-        elif self.gauge.short and self.beats % 16 == 0 and not np.isnan(change[self.baseline.known]).any():
+        elif (
+            self.gauge.short and self.intervals % 16 == 0 and not np.isnan(change[self.baseline.known]).any()
+        ):
             self.aim(self.baseline, self._others)
         return self.gauge
 
@@ -302,5 +306,5 @@ def _loud(baseline: Baseline, channels: int = 128, share: float = 0.5) -> bool:
     rows = baseline.increments[:, :, group].reshape(-1, len(group))
     rows = rows - rows.mean(axis=1, keepdims=True)
     modes = np.linalg.eigvalsh(rows.T @ rows) / rows.size
-    noise = np.median(baseline.noise[:, group]) * 2 / baseline.cadence.beat_frames
+    noise = np.median(baseline.noise[:, group]) * 2 / baseline.cadence.interval_frames
     return bool(modes[-2:-1].sum() > share * noise)

@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 
 from edge_daemon.detect.follow.scene import Scene
-from edge_daemon.detect.normal.work import by_beats
+from edge_daemon.detect.normal.work import by_intervals
 from edge_daemon.detect.notice.growth import GrowthTest
 from edge_daemon.detect.notice.steps import StepFinder
 from edge_daemon.detect.settings import Settings
 
-REFRESH_BEATS = 256
-HELD_BACK_BEATS = 30  # the newest may hold an outage that hasn't been found yet
-EARLY_REFRESH_BEATS, RESTLESS_ALARMS = 96, 6  # so many that named no line mean that the loads have changed
+REFRESH_INTERVALS = 256
+HELD_BACK_INTERVALS = 30  # the newest may hold an outage that hasn't been found yet
+EARLY_REFRESH_INTERVALS, RESTLESS_ALARMS = (
+    96,
+    6,
+)  # so many that named no line mean that the loads have changed
 
 
 class Upkeep:
@@ -21,12 +24,12 @@ class Upkeep:
         self._baseline, self._revision = scene.baseline, scene.revision
         self._refresh: Iterator[bool] | None = None  # of `_baseline`, if one is under way
 
-    def advance(self, *, probing: bool) -> None:
-        """Does a beat's share of a refresh. While `probing`, a suspect's increments must stay out of it."""
+    def advance(self, *, testing: bool) -> None:
+        """Does an interval's share of a refresh. While `testing`, a suspect's increments stay out."""
         self.retune()
-        due = REFRESH_BEATS if self.alarms < RESTLESS_ALARMS else EARLY_REFRESH_BEATS
-        if self._baseline.age >= due + probing * REFRESH_BEATS:
-            self._refresh = self._refresh or by_beats(self._baseline.refreshing(HELD_BACK_BEATS))
+        due = REFRESH_INTERVALS if self.alarms < RESTLESS_ALARMS else EARLY_REFRESH_INTERVALS
+        if self._baseline.age >= due + testing * REFRESH_INTERVALS:
+            self._refresh = self._refresh or by_intervals(self._baseline.refreshing(HELD_BACK_INTERVALS))
             if not next(self._refresh, False):
                 self._refresh = None
                 self.retune()

@@ -1,4 +1,4 @@
-"""Watches frames against a baseline: the step path frame by frame, and the sequential tests beat by beat."""
+"""Watches frames against a baseline: for steps at each frame, by the sequential tests at each interval."""
 
 from dataclasses import replace
 from math import expm1
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 LARGE_STEP = 4.0  # triggers; a smaller one is everyday variation, and stays in the sequential tests
 SAG_RECORDED, STEP_RECORDED = 0.03, 0.01  # the least worth a `disturbance` event
-LONGEST_DEAF_BEATS = 12
+LONGEST_DEAF_INTERVALS = 12
 
 
 class Watcher:
@@ -36,17 +36,17 @@ class Watcher:
     ) -> None:
         self.scene = Scene(baseline, feeder, settings, label)
         self.leveller = Leveller(baseline.normal, baseline.neighbours.groups)
-        self.level = np.full(baseline.known.shape, np.nan)  # each channel's latest beat
+        self.level = np.full(baseline.known.shape, np.nan)  # each channel's latest interval
         self._settings, self._trace = settings, trace
         self._mesh, self._steps = Mesh(self.scene, trace), StepFinder(baseline)
         self._upkeep = Upkeep(self.scene, self._steps, settings)
         self._unknown = np.where(baseline.known, 0, np.nan) if not baseline.known.all() else None
         self._frames: list[Floats] = []
         self._previous = self.level.copy()
-        self._disturbed = 0  # beats whose increments still hold a large step
+        self._disturbed = 0  # intervals whose increments still hold a large step
         self.customers = Customers()
         self.protection: Protection | None = None  # once the currents have been learned
-        self._deaf = 0  # beats for which its alarms go unexamined, when they keep coming
+        self._deaf = 0  # intervals for which its alarms go unexamined, when they keep coming
 
     @property
     def busy(self) -> bool:
@@ -76,7 +76,7 @@ class Watcher:
         self._steps.resume(time_us, np.where(self.scene.lost, np.nan, level))
 
     def take(self, time_us: Ints, volts: Complexes, unlocked: Bools, amps: Complexes | None = None) -> None:
-        """Frames of the current beat. The currents have the first word on each."""
+        """Frames of the current interval. The currents have the first word on each."""
         protection, at = self.protection, 0
         if not protection or amps is None:
             self._take_volts(time_us, volts, unlocked, hold=False)
@@ -106,14 +106,16 @@ class Watcher:
                 self._on_step(step)
             time_us, volts, unlocked = time_us[taken:], volts[taken:], unlocked[taken:]
 
-    def end_beat(self, now_us: int) -> None:
+    def end_interval(self, now_us: int) -> None:
         scene = self.scene
         scene.now_us = now_us
         levels = np.concatenate(self._frames) if len(self._frames) > 1 else self._frames[0]
         self._frames = []
         whole = mean_level(levels)
         self.level = np.where(np.isnan(whole), self.level, whole)
-        level = np.where(scene.lost | (2 * len(levels) <= scene.baseline.cadence.beat_frames), np.nan, whole)
+        level = np.where(
+            scene.lost | (2 * len(levels) <= scene.baseline.cadence.interval_frames), np.nan, whole
+        )
         increment, earlier, self._previous = level - self._previous, self._previous, level
         increment[ANGLE] = wrapped(increment[ANGLE])
         busy = self._steps.busy
@@ -123,21 +125,21 @@ class Watcher:
             and not np.isnan(increment).all()
         )
         self._disturbed = max(0, self._disturbed - 1)
-        self._steps.end_beat()
+        self._steps.end_interval()
         self._follow_unrest(levels)
 
         if self.protection:
-            self.protection.end_beat()
+            self.protection.end_interval()
             scene.carrying = self.protection.carries()
-        supply.on_beat(scene, levels, level, earlier, not busy)
-        self._mesh.on_beat(level, increment if usable else None)
+        supply.on_interval(scene, levels, level, earlier, not busy)
+        self._mesh.on_interval(level, increment if usable else None)
         self._upkeep.retune()
         if usable:
             baseline = scene.baseline
             filled = baseline.filled(increment, baseline.history)
             baseline.record(filled, baseline.filled(self._steps.jitter, baseline.jitter))
             self._test_growth(filled, level)
-            self._upkeep.advance(probing=self._mesh.probing)
+            self._upkeep.advance(testing=self._mesh.testing)
 
     def finish(self) -> None:
         if self.protection:
@@ -151,7 +153,7 @@ class Watcher:
         if self._mesh.last_was_harmless:  # an open line flickers too
             swings = np.where(self.scene.lost, np.nan, swings_in(levels))
             large = list(swings[self._steps.beyond_usual(swings)])
-        baseline.unrest.on_beat([baseline.filled(swing, baseline.jitter) for swing in large])
+        baseline.unrest.on_interval([baseline.filled(swing, baseline.jitter) for swing in large])
 
     def _scan(self, time_us: Ints, levels: Floats, hold: bool) -> tuple[int, Step | None]:
         """Scans the frames that hold anything; the others make a gap."""
@@ -168,7 +170,7 @@ class Watcher:
         large = self._settings.step_path and fast and (step.excess > LARGE_STEP or step.faulted)
         closed = cause is None and self._mesh.just_closed
         if large or step.across_gap or revision != scene.revision or closed:
-            self._disturbed = 1 + fast  # a beat's mean is in two increments, unless it is a single frame
+            self._disturbed = 1 + fast  # an interval's mean is in two increments, unless it is a single frame
         if step.faulted:
             scene.faulted_us = step.time_us
         if cause and not (self.protection and self.protection.saw_fault(step.onset_us, step.time_us)):
@@ -211,9 +213,9 @@ class Watcher:
         if not alarm or self._deaf > 0:
             return
         self._upkeep.alarms += 1
-        self._deaf = min(2 * self._upkeep.alarms - 2, LONGEST_DEAF_BEATS)
-        change, beats = alarm
+        self._deaf = min(2 * self._upkeep.alarms - 2, LONGEST_DEAF_INTERVALS)
+        change, intervals = alarm
         change = replace(change, size=np.where(np.isnan(level), np.nan, change.size))
-        onset_us = scene.now_us - round((beats - 1) * scene.baseline.cadence.beat_s * US_PER_S)
+        onset_us = scene.now_us - round((intervals - 1) * scene.baseline.cadence.interval_s * US_PER_S)
         # At a PMU's rate a few appliances can fool the test, so there only fresh samples count.
         self._mesh.on_growth(change, level, onset_us, scene.threshold * (not scene.baseline.cadence.fast))

@@ -22,7 +22,7 @@ import numpy as np
 
 from edge_daemon.detect.feeder import Branch, Feeder
 from edge_daemon.detect.grid.carson import conductor_ohm_per_km
-from edge_daemon.detect.grid.facts import FEWEST_BEATS, MEMORY_S, ROTATION
+from edge_daemon.detect.grid.facts import FEWEST_INTERVALS, MEMORY_S, ROTATION
 from edge_daemon.detect.grid.graph import by_bus, reach, trunk
 from edge_daemon.detect.samples import (
     POSITIVE_SEQUENCE,
@@ -122,7 +122,7 @@ class LengthGauge:
         usable = (np.diff(windows) == 1) & np.isfinite(steps).all(axis=1)
         # The onset's window and its neighbours are left out, for the fault and for doubt about its time.
         before, after = steps[usable & (windows[1:] < -1)], steps[usable & (windows[:-1] > 1)]
-        if min(len(before) - MIN_BEFORE, len(after) - FEWEST_BEATS) < len(route.ports):
+        if min(len(before) - MIN_BEFORE, len(after) - FEWEST_INTERVALS) < len(route.ports):
             return None
         if not (spans := _lost(before, after, ohm_per_m, parallel)):
             return None

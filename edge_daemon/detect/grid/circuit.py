@@ -91,7 +91,7 @@ class Circuit:
 
     def in_series(self, branches: Ints) -> Complexes:
         """(rows, branches, phases): each row's change for a unit voltage in series with each branch."""
-        change = self.network.two_poles(self._response, branches)
+        change = self.network.branch_transfer(self._response, branches)
         for row, lines in zip(np.flatnonzero(self.is_current), self._lines, strict=True):
             channel = self.rows[row]
             for k in np.flatnonzero(np.isin(branches, lines)):

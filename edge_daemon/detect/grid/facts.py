@@ -14,7 +14,7 @@ CLEARING_S = 3.0  # the slowest protection; a current that lasts longer is a loa
 MOVES_PU = {"nothing": 1e-3, "the whole load": 0.05, "a sag from upstream": 0.35}
 MOST_CURRENTS = 48  # more add time, and nothing to a fault's place
 MEMORY_S = 600  # for about this long, the loads of the past stand for those of the present
-FEWEST_BEATS = 8  # so that one event can't move a median or a slope
+FEWEST_INTERVALS = 8  # so that one event can't move a median or a slope
 SURE = 0.95  # the chance at which a phase is said to be open, or a transformer to be sound or wrongly wired
 TAIL = 4.0  # degrees of freedom of the errors in records, models and arcs, which now and then are far out
 

@@ -49,7 +49,7 @@ class Network:
         self.uniform_drop = float(np.abs(self.solve(np.ones(self.size + 1, complex))).max())  # for 1 A a node
         self._topology: tuple[frozenset[int], Topology] | None = None
         self._seen: tuple[bytes, Complexes] = b"", np.empty((0, 0), complex)
-        self._poles: tuple[bytes, Complexes] = self._seen
+        self._transfer: tuple[bytes, Complexes] = self._seen
         edges, branch_of = self.conductors(())
         radial = bridges(self.size, edges)
         self._looped = self._all_of(branch_of, ~radial)  # in the normal state, as is the next
@@ -107,7 +107,7 @@ class Network:
         """The change (size + 1) in Σ weights × voltage, for a unit current into each node."""
         return np.append(self._factors.solve(weights[:-1], trans="T"), 0)  # type: ignore[call-overload]
 
-    def two_poles(self, response: Complexes, which: Ints | slice = slice(None)) -> Complexes:
+    def branch_transfer(self, response: Complexes, which: Ints | slice = slice(None)) -> Complexes:
         """(channels, branches, phases): the change for a unit voltage in series with each branch.
 
         Current stops leaving one end, and stops arriving at the other. Opening a branch is such a voltage,
@@ -118,14 +118,14 @@ class Network:
         start, end = (response[:, ends[:, side]].transpose(1, 0, 2) for side in (0, 1))
         return np.asarray(start @ sent + end @ admittance).transpose(1, 0, 2)
 
-    def conductor_poles(self, channels: Ints) -> Complexes:
-        """`two_poles` of `response(channels)`, for the phases that are `live` alone: (channels, those)."""
-        if self._poles[0] != channels.tobytes():
+    def conductor_transfer(self, channels: Ints) -> Complexes:
+        """`branch_transfer` of `response(channels)`, for the `live` phases alone: (channels, those)."""
+        if self._transfer[0] != channels.tobytes():
             response, starts = self.response(channels), range(0, len(self.branches), BRANCHES_AT_A_TIME)
             parts = (slice(start, start + BRANCHES_AT_A_TIME) for start in starts)
-            poles = np.hstack([self.two_poles(response, part)[:, self.live[part]] for part in parts])
-            self._poles = channels.tobytes(), np.ascontiguousarray(poles)
-        return self._poles[1]
+            transfer = np.hstack([self.branch_transfer(response, part)[:, self.live[part]] for part in parts])
+            self._transfer = channels.tobytes(), np.ascontiguousarray(transfer)
+        return self._transfer[1]
 
     def solve(self, currents: Complexes) -> Complexes:
         """Node voltages (size + 1) for `currents` (size + 1) into the nodes."""

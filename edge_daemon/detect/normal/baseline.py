@@ -10,7 +10,7 @@ from copy import copy
 import numpy as np
 
 from edge_daemon.detect.normal.cadence import Cadence
-from edge_daemon.detect.normal.history import DTYPE, HISTORY_BEATS, History, pieces
+from edge_daemon.detect.normal.history import DTYPE, HISTORY_INTERVALS, History, pieces
 from edge_daemon.detect.normal.levels import ANGLE, MAGNITUDE, as_complex, energy, phase_groups
 from edge_daemon.detect.normal.neighbours import Neighbours
 from edge_daemon.detect.normal.unrest import Unrest
@@ -18,7 +18,7 @@ from edge_daemon.detect.normal.whitening import Whitener
 from edge_daemon.detect.normal.work import Work, at_once
 from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats, Ints
 
-JITTER_BEATS = 128
+JITTER_INTERVALS = 128
 FLOOR_PU = 1e-6  # below any real device's noise; buses without load would leave the covariance singular
 OUTLIER = 6.0  # times the 90th percentile: a switched load, which must not pass for everyday variation
 COARSE_S = 8.0  # over this long, even one house's lateral shows above a μPMU's noise
@@ -37,15 +37,15 @@ class Baseline:
     ) -> None:
         """`normal` (channels) is each phasor's usual value, and `known` (2, channels) what was learned.
 
-        `history` are increments from beat to beat and `jitter` across the settling time, each (2, channels)
+        `history` are increments between intervals and `jitter` across the settling time, each (2, channels)
         and 0 where not `known`.
         """
         self.channels, self.reference, self.cadence = tuple(channels), reference, cadence
         self.normal, self.known = normal, known
-        self.history = History(known.shape, HISTORY_BEATS, history)
-        self.jitter = History(known.shape, JITTER_BEATS, jitter)
+        self.history = History(known.shape, HISTORY_INTERVALS, history)
+        self.jitter = History(known.shape, JITTER_INTERVALS, jitter)
         # For the `increments` of the normal, of a fork and of a refresh: taken now, and not amid an outage.
-        self._rooms: list[Floats] = [np.ones((HISTORY_BEATS, *known.shape), DTYPE) for _ in range(3)]
+        self._rooms: list[Floats] = [np.ones((HISTORY_INTERVALS, *known.shape), DTYPE) for _ in range(3)]
         self._room = self._origins_room = 0
         buses = list(dict.fromkeys(channel.bus for channel in channels))
         number = {bus: k for k, bus in enumerate(buses)}
@@ -57,7 +57,7 @@ class Baseline:
         for phase, group in enumerate(self._groups):
             self.channel_grid[self.bus_of[group], phase] = group
         self._donor = 0
-        self.age = 0  # beats since the last refresh began
+        self.age = 0  # intervals since the last refresh began
         self.unrest = Unrest(known.shape)  # shared with any fork
         self.refresh()
 
@@ -72,7 +72,7 @@ class Baseline:
         at_once(self.refreshing(held_back))
 
     def refreshing(self, held_back: int) -> Work[None]:
-        """Derives everything from the history as it is at the start, but for its newest `held_back` beats.
+        """Derives everything from the history as it is at the start, less its newest `held_back` rows.
 
         Nothing changes until the end, so the work may be dropped at any point.
         """
@@ -103,13 +103,13 @@ class Baseline:
         self._pair_squares, self._room, self.age = pair_squares, room, self.age - age
 
     def record(self, increment: Floats, jitter: Floats) -> None:
-        """Adds one beat's increment and jitter, both without holes."""
+        """Adds one interval's increment and jitter, both without holes."""
         self.history.append(increment)
         self.jitter.append(jitter)
         self.age += 1
 
-    def forget(self, beats: int) -> None:
-        for _ in range(min(beats, len(self.history) // 2)):
+    def forget(self, intervals: int) -> None:
+        for _ in range(min(intervals, len(self.history) // 2)):
             self.history.rows.pop()
 
     def filled(self, increment: Floats, donors: History) -> Floats:
@@ -130,25 +130,25 @@ class Baseline:
                 whole[part, absent] = donor[part, absent] + np.where(np.isnan(nearest), fallback, nearest)
         return whole
 
-    def spread(self, a: Ints, b: Ints, beats: float, frames: float) -> Floats:
+    def spread(self, a: Ints, b: Ints, intervals: float, frames: float) -> Floats:
         """The usual variance (2, pairs) of a change in the difference between channels `a` and `b`.
 
-        The change spans `beats`, and holds `frames` frames' worth of noise.
+        The change spans `intervals`, and holds `frames` frames' worth of noise.
         """
-        return self._spread(at_once(_mean_square(self.increments, a, b)), a, b, beats, frames)
+        return self._spread(at_once(_mean_square(self.increments, a, b)), a, b, intervals, frames)
 
-    def pair_spread(self, beats: float, frames: float) -> Floats:
+    def pair_spread(self, intervals: float, frames: float) -> Floats:
         """The `spread` (pairs) of `neighbours.pairs`, both parts summed, with no pass over the history."""
         a, b = self.neighbours.pairs
-        return np.asarray(np.nansum(self._spread(self._pair_squares, a, b, beats, frames), axis=0))
+        return np.asarray(np.nansum(self._spread(self._pair_squares, a, b, intervals, frames), axis=0))
 
     def gaps(self, a: Ints, b: Ints, level: Floats) -> Complexes:
         """The log of each of `b`'s phasors over its `a`'s at `level`, instrument errors included."""
         gaps = np.log(self.normal[b] / self.normal[a]) + as_complex(level)[b] - as_complex(level)[a]
         return np.where(self.known[ANGLE, a] & self.known[ANGLE, b], gaps, gaps.real)
 
-    def _spread(self, squares: Floats, a: Ints, b: Ints, beats: float, frames: float) -> Floats:
-        variance = beats * squares + frames * (self.noise[:, a] + self.noise[:, b])
+    def _spread(self, squares: Floats, a: Ints, b: Ints, intervals: float, frames: float) -> Floats:
+        variance = intervals * squares + frames * (self.noise[:, a] + self.noise[:, b])
         return np.where(self.known[:, a] & self.known[:, b], variance, np.nan)
 
     def _against_roots(self, history: History, rows: Floats) -> Work[None]:
@@ -164,8 +164,8 @@ class Baseline:
             rows[piece] = stack - stack.reshape(len(stack), -1).take(root, axis=1) * self.known
 
     def _coarse(self, increments: Floats) -> Work[Floats]:
-        """Increments between means of several beats, in which the loads outweigh the noise."""
-        width = min(self.cadence.beats(COARSE_S), max(1, len(increments) // 24))
+        """Increments between means of several intervals, in which the loads outweigh the noise."""
+        width = min(self.cadence.intervals(COARSE_S), max(1, len(increments) // 24))
         if width == 1:
             return increments
         stride = max(1, width // 2)

@@ -3,33 +3,33 @@
 from dataclasses import dataclass
 from math import ceil
 
-BEAT_S = 1.0  # single frames hold mostly the device's noise; over a second, the loads show
-LEARNED_BEATS = 48  # a short learning time gets shorter beats instead of fewer
+INTERVAL_S = 1.0  # single frames hold mostly the device's noise; over a second, the loads show
+LEARNED_INTERVALS = 48  # a short learning time gets shorter intervals instead of fewer
 SETTLE_S = 0.033  # two cycles, the response time of a protection-class PMU
 
 
 def default_learn_s(period_s: float, channels: int) -> float:
-    """Enough beats to estimate each channel's relation to its surroundings."""
-    return max(BEAT_S, period_s) * min(600, 120 + 4 * channels)
+    """Enough intervals to estimate each channel's relation to its surroundings."""
+    return max(INTERVAL_S, period_s) * min(600, 120 + 4 * channels)
 
 
 @dataclass(frozen=True)
 class Cadence:
     period_s: float
-    beat_frames: int  # a beat is the mean of this many frames, and one sample of the sequential test
+    interval_frames: int  # an interval is the mean of this many frames, and one sample of the sequential test
 
     @classmethod
     def choose(cls, period_s: float, learn_s: float) -> "Cadence":
-        return cls(period_s, max(1, int(min(BEAT_S, learn_s / LEARNED_BEATS) / period_s + 1e-3)))
+        return cls(period_s, max(1, int(min(INTERVAL_S, learn_s / LEARNED_INTERVALS) / period_s + 1e-3)))
 
     @property
-    def beat_s(self) -> float:
-        return self.beat_frames * self.period_s
+    def interval_s(self) -> float:
+        return self.interval_frames * self.period_s
 
     @property
     def fast(self) -> bool:
         """Whether frames are close enough that a step holds one event, not whatever happened meanwhile."""
-        return self.period_s < BEAT_S / 2
+        return self.period_s < INTERVAL_S / 2
 
     @property
     def settle_frames(self) -> int:
@@ -38,5 +38,5 @@ class Cadence:
             return 1
         return 2 if self.period_s > 2 * SETTLE_S else max(3, round(SETTLE_S / self.period_s))
 
-    def beats(self, seconds: float) -> int:
-        return max(1, ceil(seconds / self.beat_s - 1e-6))
+    def intervals(self, seconds: float) -> int:
+        return max(1, ceil(seconds / self.interval_s - 1e-6))

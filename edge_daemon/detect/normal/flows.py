@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from edge_daemon.detect.grid.facts import FEWEST_BEATS, MEMORY_S, TVE
+from edge_daemon.detect.grid.facts import FEWEST_INTERVALS, MEMORY_S, TVE
 from edge_daemon.detect.samples import Complexes, CurrentChannel, Floats, Ints
 
 STRIDE_S = 0.25  # about the time from before a fault to after it
@@ -66,13 +66,13 @@ class FlowLearner:
 
     def flows(self) -> Flows | None:
         """None if too few frames were whole. A current that was mostly missing has a problem."""
-        if len(self._rows) < FEWEST_BEATS / STRIDE_S:
+        if len(self._rows) < FEWEST_INTERVALS / STRIDE_S:
             return None
         volts, amps = np.array(self._rows).transpose(1, 0, 2)
         present = ~np.isnan(volts * amps) & (volts != 0)
         sent = present.mean(axis=0) > 0.5
         whole = present[:, sent].all(axis=1)
-        if not sent.any() or whole.sum() < FEWEST_BEATS / STRIDE_S:
+        if not sent.any() or whole.sum() < FEWEST_INTERVALS / STRIDE_S:
             return None
         volts, amps = np.where(sent, volts[whole], np.nan), np.where(sent, amps[whole], 0)
         normal = np.where(sent, median(volts * _unit(volts[:, sent.argmax()]).conj()), 1)

@@ -12,7 +12,7 @@ import numpy as np
 from edge_daemon.detect.samples import Floats
 
 DTYPE = np.dtype(np.float32)  # ample for an increment
-HISTORY_BEATS = 1024  # a quarter of an hour at PMU rates, so that it follows the day
+HISTORY_INTERVALS = 1024  # a quarter of an hour at PMU rates, so that it follows the day
 PIECE_VALUES = 1 << 13  # any fewer cost more in calls than in arithmetic
 
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge_daemon.detect.grid.facts import FEWEST_BEATS
-from edge_daemon.detect.normal.baseline import JITTER_BEATS, Baseline
+from edge_daemon.detect.grid.facts import FEWEST_INTERVALS
+from edge_daemon.detect.normal.baseline import JITTER_INTERVALS, Baseline
 from edge_daemon.detect.normal.cadence import Cadence
-from edge_daemon.detect.normal.history import HISTORY_BEATS
+from edge_daemon.detect.normal.history import HISTORY_INTERVALS
 from edge_daemon.detect.normal.levels import (
     ANGLE,
     DARK_PU,
@@ -26,21 +26,21 @@ from edge_daemon.detect.samples import Bools, Channel, Complexes, Floats
 class Learner:
     def __init__(self, channels: Sequence[Channel], reference: str, cadence: Cadence, learn_s: float) -> None:
         self.channels, self.reference, self.cadence = tuple(channels), reference, cadence
-        self.needed = max(FEWEST_BEATS + 1, int(learn_s / cadence.beat_s + 1e-3))
-        self.beats = 0
+        self.needed = max(FEWEST_INTERVALS + 1, int(learn_s / cadence.interval_s + 1e-3))
+        self.intervals = 0
         self.level: Floats = np.full((2, len(channels)), np.nan)  # the last, once there is a baseline
         self._groups = phase_groups(channels, reference)
         self._normal = np.full(len(channels), np.nan, complex)  # provisional: each channel's first reading
         self._frames: list[tuple[Complexes, Bools]] = []
-        self._levels: deque[Floats] = deque(maxlen=HISTORY_BEATS + 1)
-        self._jitter: deque[Floats] = deque(maxlen=JITTER_BEATS)
+        self._levels: deque[Floats] = deque(maxlen=HISTORY_INTERVALS + 1)
+        self._jitter: deque[Floats] = deque(maxlen=JITTER_INTERVALS)
         self._tail = np.empty((0, 2, len(channels)))
 
     def add(self, volts: Complexes, unlocked: Bools) -> None:
         self._frames.append((volts, unlocked))
 
-    def end_beat(self) -> Baseline | None:
-        """The baseline, once enough beats have held a live voltage."""
+    def end_interval(self) -> Baseline | None:
+        """The baseline, once enough intervals have held a live voltage."""
         volts, unlocked = (np.concatenate(column) for column in zip(*self._frames, strict=True))
         self._frames.clear()
         self._meet(volts)
@@ -52,9 +52,9 @@ class Learner:
         self._tail = np.concatenate([self._tail, levels])[-self.cadence.settle_frames - 1 :]
         if len(self._tail) > 1:
             self._jitter.append(self._tail[-1] - self._tail[0])
-        self.beats += 1
-        beyond = self.beats - self.needed
-        return self._baseline() if beyond >= 0 and beyond % FEWEST_BEATS == 0 else None
+        self.intervals += 1
+        beyond = self.intervals - self.needed
+        return self._baseline() if beyond >= 0 and beyond % FEWEST_INTERVALS == 0 else None
 
     def _meet(self, volts: Complexes) -> None:
         """Gives a provisional normal to each channel that shows a steady voltage for the first time."""
@@ -105,7 +105,7 @@ class Learner:
     def _whole(self, rows: Floats, known: Bools) -> Floats:
         """The rows without holes; if those are too few, holes move with the rest of their phase."""
         complete = ~np.isnan(rows[:, known]).any(axis=1)
-        if complete.sum() >= max(FEWEST_BEATS, len(rows) / 3):
+        if complete.sum() >= max(FEWEST_INTERVALS, len(rows) / 3):
             return np.where(known, rows[complete], 0)
         rows = np.where(known, rows, np.nan)
         for group in self._groups:

@@ -16,7 +16,7 @@ class Change:
     """A change in level, and what else it holds besides its cause."""
 
     size: Floats  # (2, channels); NaN where it wasn't seen
-    beats: float  # of everyday variation
+    intervals: float  # of everyday variation
     frames: float  # of noise
 
 
@@ -43,7 +43,7 @@ class Lens:
                 rows += list(members[1:])
                 pivots += list(members[:1]) * (len(members) - 1)
         self._rows, self._pivots = np.array(rows, np.int64), np.array(pivots, np.int64)
-        self.scatter, self._beats = np.zeros((len(self), len(self))), len(baseline.increments)
+        self.scatter, self._intervals = np.zeros((len(self), len(self))), len(baseline.increments)
         for history in self.take_history(baseline):
             self.scatter += history.T @ history
         self.unrest = self.take(baseline.unrest.rows)
@@ -57,7 +57,7 @@ class Lens:
         return flat[..., self._rows] - flat[..., self._pivots]
 
     def take_history(self, baseline: Baseline) -> Iterator[Floats]:
-        """Its increments (beats, len(self)), a piece at a time."""
+        """Its increments (intervals, len(self)), a piece at a time."""
         for piece in pieces(len(baseline.increments), 2 * len(self)):
             yield self.take(baseline.increments[piece]).astype(np.float64)
 
@@ -75,10 +75,10 @@ class Lens:
         shared = (self._pivots[:, None] == self._pivots) * flat[self._pivots]
         return np.asarray(np.diag(flat[self._rows]) + shared)
 
-    def covariance(self, beats: float, frames: float) -> Floats:
-        """Of everyday variation over `beats`, and noise. A short history is eked out with local variance."""
-        unlearned = beats * len(self) / self._beats * self._local
-        drift = self.scatter * (beats / self._beats) + self.unrest.T @ self.unrest
+    def covariance(self, intervals: float, frames: float) -> Floats:
+        """Of everyday variation over `intervals`, and noise. Local variance ekes out a short history."""
+        unlearned = intervals * len(self) / self._intervals * self._local
+        drift = self.scatter * (intervals / self._intervals) + self.unrest.T @ self.unrest
         return drift + self.independent(frames * self._noise + unlearned)
 
 

@@ -7,8 +7,8 @@ channels of one phase this is the exact Cholesky whitening.
 
 import numpy as np
 
-from edge_daemon.detect.grid.facts import FEWEST_BEATS, TAIL
-from edge_daemon.detect.normal.history import HISTORY_BEATS, pieces
+from edge_daemon.detect.grid.facts import FEWEST_INTERVALS, TAIL
+from edge_daemon.detect.normal.history import HISTORY_INTERVALS, pieces
 from edge_daemon.detect.normal.levels import ANGLE
 from edge_daemon.detect.normal.neighbours import Neighbours
 from edge_daemon.detect.normal.work import Work
@@ -16,8 +16,8 @@ from edge_daemon.detect.samples import Bools, Floats, Ints
 
 
 class Whitener:
-    def __init__(self, neighbours: Neighbours, known: Bools, coupled: Ints, beats: int) -> None:
-        """Chooses the predictors that so many `beats` can bear; `learn` gives them their weights.
+    def __init__(self, neighbours: Neighbours, known: Bools, coupled: Ints, intervals: int) -> None:
+        """Chooses the predictors that so many `intervals` can bear; `learn` gives them their weights.
 
         `coupled` (channels, phases) are the channels at each one's bus, or one past the last channel.
         """
@@ -32,7 +32,7 @@ class Whitener:
         around = np.column_stack([channel, np.where(others == channel[:, None], channels, others)])
         numbers = np.hstack(number[around.T])
         later = numbers >= np.arange(self.dimension)[:, None]
-        width = max(1, min(2 * neighbours.near.shape[1], beats // FEWEST_BEATS))
+        width = max(1, min(2 * neighbours.near.shape[1], intervals // FEWEST_INTERVALS))
         first = np.argsort(later, kind="stable")[:, :width]
         self._predictors = np.take_along_axis(np.where(later, self.dimension, numbers), first, axis=1)
         self._weights, self._scale = np.zeros(first.shape), np.zeros(self.dimension)
@@ -62,9 +62,9 @@ class Whitener:
             self._scale[piece] = (residual.mean(axis=1) / unfitted**2 + floor**2) ** -0.5  # on fresh samples
             squares += self._scale[piece] ** 2 @ residual
         # For Student's t the log of the squared length has a variance of about 2 / dimension + 2 / tail.
-        # A history can't show more degrees of freedom than it has beats.
+        # A history can't show more degrees of freedom than it has intervals.
         excess = np.log(squares + 1e-9).var() - 2 / max(self.dimension, 1)
-        self.tail = float(np.clip(2 / max(excess, 1e-9), TAIL, HISTORY_BEATS))
+        self.tail = float(np.clip(2 / max(excess, 1e-9), TAIL, HISTORY_INTERVALS))
 
     def __call__(self, increment: Floats) -> Floats:
         """(2, channels) without holes to (dimension)."""

@@ -50,32 +50,32 @@ class Commissioning:
         self.restart()
 
     def restart(self) -> None:
-        self.beats, self._frames = 0, list[tuple[Ints, Complexes, Complexes]]()
+        self.intervals, self._frames = 0, list[tuple[Ints, Complexes, Complexes]]()
         self._learner = FlowLearner(self.currents, self._period_s)
         self._wiring: WiringCheck | None = None
-        self._checked_from = 0  # the beat; a check of under half a round says too little
+        self._checked_from = 0  # the interval; a check of under half a round says too little
 
     def add(self, ticks: Ints, volts: Complexes, amps: Complexes) -> None:
         self._frames.append((ticks, volts[:, self._near], amps))
 
-    def end_beat(self, flows: Flows | None) -> None:
+    def end_interval(self, flows: Flows | None) -> None:
         """`flows` are those in use. Wiring is checked at first, and then for as long as any is in doubt."""
         if not self._frames:
             return
         ticks, volts, amps = (np.concatenate(column) for column in zip(*self._frames, strict=True))
-        self._frames, self.beats = [], self.beats + 1
+        self._frames, self.intervals = [], self.intervals + 1
         self._learner.add(ticks, volts[:, self._own], amps)
         if not self._wiring and (not flows or flows.problems):
             outward, unsure = self._metering.outward, self._metering.unsure
             self._wiring = WiringCheck(self._channels, self.currents, outward, unsure)
-            self._checked_from = self.beats
+            self._checked_from = self.intervals
         if self._wiring:
             self._wiring.add(volts, amps)
 
     def end_round(self, flows: Flows | None) -> Flows | None:
         """The first flows; or else `flows`, brought up to date."""
         fresh = self._learner.flows()
-        if fresh and self._wiring and 2 * self._checked_from <= self.beats + 1:
+        if fresh and self._wiring and 2 * self._checked_from <= self.intervals + 1:
             absent, fresh.problems = fresh.problems, self._wiring.problems() | fresh.problems
             mended = bool(flows and flows.problems.keys() - fresh.problems.keys())
             if flows and not mended:

@@ -25,14 +25,14 @@ class GrowthTest:
     def __init__(self, baseline: Baseline, settings: Settings) -> None:
         self._known, self.whitener = baseline.known, baseline.whitener
         cadence, dimension = baseline.cadence, max(1, self.whitener.dimension)
-        rho = min(0.5, -expm1(-settings.rho_per_hour * cadence.beat_s / 3600))
-        # However large they are, it takes more beats than WITNESSES to go from the prior to an alarm.
+        rho = min(0.5, -expm1(-settings.rho_per_hour * cadence.interval_s / 3600))
+        # However large they are, it takes more intervals than WITNESSES to go from the prior to an alarm.
         self._needed = -log(settings.alpha)
         most_nats = (self._needed - log(rho)) / (WITNESSES + 1) if cadence.fast else inf
         self.test = SequentialTest(dimension, settings.alpha, rho, None, self.whitener.tail, most_nats)
         self.log_odds = -inf
         self._a, self._b = baseline.neighbours.edges.T.copy()
-        self._frames = 2 / cadence.beat_frames
+        self._frames = 2 / cadence.interval_frames
         self._usual = baseline.pair_spread(1, 0)[: len(self._a)] + 4 * FLOOR_PU**2
         self._share = np.zeros(len(self._a))  # of the evidence that an alarm needs
         self._run = np.zeros(len(self._a), np.int64)
@@ -52,26 +52,26 @@ class GrowthTest:
         self._ignored = basis[:, size > 1e-6 * size.max(initial=0)]
 
     def update(self, increment: Floats) -> tuple[Change, int] | None:
-        """Takes an increment without holes. At an alarm: what grew, and for about how many beats."""
+        """Takes an increment without holes. At an alarm: what grew, and for about how many intervals."""
         if not self.whitener.dimension:
             return None
         white = self.whitener(increment)
         white -= self._ignored @ (white @ self._ignored)
         self._recent[self.test.next_slot] = increment
         alarm, self.log_odds = self.test.update(white), self.test.log_odds
-        coefficients, beats = self._on_pairs(increment)
+        coefficients, intervals = self._on_pairs(increment)
         if alarm:
             growth, count = self.test.growth(), round(self.test.weights.sum())
             sigmas = sqrt(2 * self._needed / WITNESSES)  # together, as rare as alpha
             if self.test.witnesses(growth, sigmas) >= min(WITNESSES, count if count > 1 else 0):
-                coefficients, beats = growth, count
+                coefficients, intervals = growth, count
             self.test.reset()
         if coefficients is None:
             return None
         size = np.tensordot(coefficients, self._recent, 1)
         # Many samples average out some of what is normal, but not what moves with the line's flow.
-        usual = max(1 / beats, 0.5)
-        return Change(np.where(self._known, size, np.nan), usual, usual * self._frames), beats
+        usual = max(1 / intervals, 0.5)
+        return Change(np.where(self._known, size, np.nan), usual, usual * self._frames), intervals
 
     def _on_pairs(self, increment: Floats) -> tuple[Floats | None, int]:
         """Page's test on each pair. At an alarm: the coefficients of the recent samples, and their count."""
@@ -84,8 +84,8 @@ class GrowthTest:
         if self._share.max(initial=0) < 1:
             return None, 0
         pair = int(self._share.argmax())
-        beats = min(int(self._run[pair]), MEMORY)
-        recent = (self.test.next_slot - 1 - np.arange(MEMORY)) % MEMORY < beats
+        intervals = min(int(self._run[pair]), MEMORY)
+        recent = (self.test.next_slot - 1 - np.arange(MEMORY)) % MEMORY < intervals
         series = (self._recent[:, :, self._a[pair]] - self._recent[:, :, self._b[pair]]) * recent[:, None]
         self._share[:] = 0
-        return np.linalg.svd(series, full_matrices=False)[0][:, 0] / np.sqrt(beats), beats
+        return np.linalg.svd(series, full_matrices=False)[0][:, 0] / np.sqrt(intervals), intervals

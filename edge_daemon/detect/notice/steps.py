@@ -22,8 +22,8 @@ from edge_daemon.detect.normal.levels import (
 from edge_daemon.detect.samples import US_PER_S, Bools, Floats, Ints
 
 TRIGGER = 4.5  # standard deviations: noise alone passes it once in 10⁸ frames
-LEAST_BEATS = 0.25  # loads switch in whole appliances, so a short window holds more than its share
-LONGEST_BEATS = 900  # loads wander about a daily curve, not without bound
+LEAST_INTERVALS = 0.25  # loads switch in whole appliances, so a short window holds more than its share
+LONGEST_INTERVALS = 900  # loads wander about a daily curve, not without bound
 UPSTREAM_MOVE = 0.02  # more than a tap, in the magnitude of every channel: a sag or a swell
 SLIP_RAD_S = 2 * np.pi * 0.002  # a tenth of the grid's own drift, and far above a PMU's clock in holdover
 
@@ -45,7 +45,7 @@ class Numbing(NamedTuple):
 
     marginal: float = 9.0  # the largest trigger that numbs it
     each: float = 1.5  # for each of those
-    recovery: float = 0.95  # for each beat
+    recovery: float = 0.95  # for each interval
 
 
 SETTLING, NUMBING = Settling(), Numbing()
@@ -126,11 +126,11 @@ class StepFinder:
         """Watches each channel against its neighbours, and against the root of its phase."""
         self._a, self._b = baseline.neighbours.pairs
         self._groups, self._to_root = baseline.neighbours.groups, slice(len(baseline.neighbours.edges), None)
-        beats = self._beats(self._lag * self._cadence.period_s)
-        self._usual = TRIGGER**2 * baseline.pair_spread(beats, 2)
-        self.end_beat()
+        intervals = self._intervals(self._lag * self._cadence.period_s)
+        self._usual = TRIGGER**2 * baseline.pair_spread(intervals, 2)
+        self.end_interval()
 
-    def end_beat(self) -> None:
+    def end_interval(self) -> None:
         self._numbness = np.maximum(1, self._numbness * NUMBING.recovery)
         self._set_limit()
 
@@ -180,8 +180,8 @@ class StepFinder:
     def _across(self, change: Floats) -> Floats:
         return energy(change.take(self._a, axis=-1) - change.take(self._b, axis=-1))
 
-    def _beats(self, span_s: float) -> float:
-        return min(max(span_s / self._cadence.beat_s, LEAST_BEATS), LONGEST_BEATS)
+    def _intervals(self, span_s: float) -> float:
+        return min(max(span_s / self._cadence.interval_s, LEAST_INTERVALS), LONGEST_INTERVALS)
 
     def _first_trigger(self, times: Ints, rows: Floats, at: int) -> int:
         at = max(at, 1)
@@ -303,7 +303,7 @@ class StepFinder:
         size[ANGLE] = wrapped(size[ANGLE])
         # A PMU's noise is coloured: a mean of n frames is worth about n / 2.
         frames = min(1, 2 / episode.before_frames) + min(1, 2 / len(window))
-        change = Change(size, self._beats(abs(now_us - episode.before_us) / US_PER_S), frames)
+        change = Change(size, self._intervals(abs(now_us - episode.before_us) / US_PER_S), frames)
         excess = float(np.sqrt((self._across(size) / self._usual).max(initial=0)))
         slipping = np.zeros(len(episode.deepest), bool) if slipping is None else slipping
         return Step(

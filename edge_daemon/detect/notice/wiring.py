@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.grid.facts import CROSSTALK, FEWEST_BEATS, MEMORY_S, SAGGED_PU, SURE, USUAL_LOAD
+from edge_daemon.detect.grid.facts import CROSSTALK, FEWEST_INTERVALS, MEMORY_S, SAGGED_PU, SURE, USUAL_LOAD
 from edge_daemon.detect.normal.flows import median
 from edge_daemon.detect.samples import Bools, Channel, Complexes, CurrentChannel, Floats, Ints
 
@@ -59,7 +59,7 @@ class WiringCheck:
     """`outward[k]` says that current k's direction leads away from the substation.
 
     `unsure[k]` says that it may lead either way, as on a loop. Only a PMU at the far end can then show that
-    a whole set is reversed. Beats of any length are judged alike.
+    a whole set is reversed. Intervals of any length are judged alike.
     """
 
     def __init__(
@@ -84,19 +84,19 @@ class WiringCheck:
             directions = (1, -1) if unsure[columns[0]] else (1,) if outward[columns[0]] else (-1,)
             self._sets.append(_Set(columns, [currents[c].phase for c in columns], list(own), directions))
         self._first_volts = np.zeros((len(lines), 3), complex)  # each set's angles are counted from these
-        self._means = np.zeros((MEMORY_S, len(lines), 3, 3), np.complex64)  # a beat is about a second
+        self._means = np.zeros((MEMORY_S, len(lines), 3, 3), np.complex64)  # an interval is about a second
         self._noise_amps = np.zeros((MEMORY_S, len(lines), 3), np.float32)
         self._last_amps = np.full((1, len(lines), 3), np.nan, complex)
-        self._beats = 0
+        self._intervals = 0
 
     def add(self, volts: Complexes, amps: Complexes) -> None:
-        """One beat's frames: (rows, channels) and (rows, currents). NaN is a hole."""
+        """One interval's frames: (rows, channels) and (rows, currents). NaN is a hole."""
         if not len(volts) or not self._sets:
             return
         frames = np.concatenate([volts, amps, np.zeros((len(volts), 1))], axis=1)
         present = np.isfinite(frames)
         frames[~present] = 0
-        own, row = frames[:, self._own], self._beats % len(self._means)
+        own, row = frames[:, self._own], self._intervals % len(self._means)
         with np.errstate(all="ignore"):
             stronger = np.abs(own[-1]).sum(axis=1) * SAGGED_PU > np.abs(self._first_volts).sum(axis=1)
             if stronger.any():
@@ -112,11 +112,11 @@ class WiringCheck:
             ends = frames[-NOISE_FRAMES:, self._amps] * turn.T[-NOISE_FRAMES:, :, None]
             before = ends[:1] if len(ends) > 1 else self._last_amps
             self._noise_amps[row], self._last_amps = np.abs(ends[-1] - before[0]), ends[-1:]
-        self._beats += 1
+        self._intervals += 1
 
     def problems(self) -> dict[int, str]:
         """By the current's column, what finishes "The current transformer on phase B at bus 7 ..."."""
-        rows = np.arange(max(0, self._beats - len(self._means)), self._beats) % len(self._means)
+        rows = np.arange(max(0, self._intervals - len(self._means)), self._intervals) % len(self._means)
         found: dict[int, str] = {}
         with np.errstate(all="ignore"):
             for number, it in enumerate(self._sets):
@@ -126,9 +126,9 @@ class WiringCheck:
 
 
 def _judge(it: _Set, own: Complexes, far: Complexes, amps: Complexes, noise_amps: Floats) -> dict[int, str]:
-    """Each array is (beats, 3): the voltages at both ends, the currents, and their noise."""
+    """Each array is (intervals, 3): the voltages at both ends, the currents, and their noise."""
     powered = np.isfinite(own).any(axis=1)
-    if powered.sum() < FEWEST_BEATS:
+    if powered.sum() < FEWEST_INTERVALS:
         return {}
     sizes = np.nan_to_num(median(np.abs(amps[powered])))
     dead = sizes <= np.maximum(CROSSTALK * sizes.max(), median(noise_amps[powered]))
@@ -140,7 +140,7 @@ def _judge(it: _Set, own: Complexes, far: Complexes, amps: Complexes, noise_amps
     judged = [k for k, label in enumerate(it.labels) if label in phases and not dead[k]]
     volts, far, amps = own[:, places], far[:, places], amps[:, judged]
     good = (np.abs(volts) > SAGGED_PU * usual_volts[places]).all(axis=1) & np.isfinite(amps).all(axis=1)
-    if not judged or good.sum() < FEWEST_BEATS:
+    if not judged or good.sum() < FEWEST_INTERVALS:
         return found
 
     labelled = tuple(phases.index(it.labels[k]) for k in judged)
@@ -191,7 +191,7 @@ def _wirings(labelled: tuple[int, ...], phases: int) -> _Wirings:
 def _log_likelihood(
     wirings: _Wirings, directions: tuple[int, ...], volts: Complexes, far: Complexes, amps: Complexes
 ) -> Floats:
-    """(wirings,), from `volts` and `far` (beats, phases) and `amps` (beats, currents)."""
+    """(wirings,), from `volts` and `far` (intervals, phases) and `amps` (intervals, currents)."""
     units = np.exp(1j * np.angle(median(volts)))
     # (wirings, phases, currents): from what is read to each phase's current, against that phase's voltage.
     on_phase = wirings.phases[:, None, :] == np.arange(len(units))[:, None]
@@ -241,14 +241,14 @@ def _log_ohmic(drops: Complexes, rises: Complexes, weights: Complexes, path: str
 
     For each angle of Z this is the regression's (1 - r²)^-n, which is averaged over that angle's prior.
     """
-    if len(drops) < FEWEST_BEATS:
+    if len(drops) < FEWEST_INTERVALS:
         return np.zeros(len(weights))
     drops = _clipped(drops[:, None])[:, 0]
     power = np.einsum("wi,ij,wj->w", weights.conj(), rises.conj().T @ rises, weights).real
     correlation = weights.conj() @ (rises.conj().T @ drops) / np.sqrt(power * np.vdot(drops, drops).real)
     degrees, (most_deg, odd) = np.arange(0, 360, 5), PATHS[path]
     along = np.clip(np.nan_to_num(correlation[:, None] * np.exp(-1j * np.radians(degrees))).real, 0, 1)
-    # Neighbouring increments share a beat, so ρ = -1/2, and a sum's variance grows by 1 + 2ρ².
+    # Neighbouring increments share an interval, so ρ = -1/2, and a sum's variance grows by 1 + 2ρ².
     count = 1 / (3 / 2 / len(drops) + MISFIT**2)
     prior = odd / len(degrees) + (1 - odd) * (degrees <= most_deg) / (degrees <= most_deg).sum()
     return np.asarray(np.log((1 - (1 - MISFIT) * along**2) ** -count @ prior))

@@ -8,7 +8,7 @@ import pytest
 
 from edge_daemon.detect.explain.changes import CAUSES, foreseen
 from edge_daemon.detect.explain.verdict import times_text
-from edge_daemon.detect.notice.probe import FACTORS
+from edge_daemon.detect.notice.gauge import FACTORS
 from edge_daemon.detect.settings import Settings
 from edge_daemon.pipeline import Pipeline
 from replay.events import Fault, LoadStep, Outage

@@ -178,9 +178,9 @@ def test_buses_fed_back_through_a_tie_leave_the_alarm_standing(blind):
     ids=str,
 )
 def test_the_same_settings_serve_every_rate(blind, timing):
-    beat_s = max(1, timing.get("period_s", 1))
-    events = [Outage(270 * beat_s, "L28", for_s=30 * beat_s)]
-    scenario = baran(325 * beat_s, events, **{"rate_hz": None, "learn_s": None, **timing})
+    interval_s = max(1, timing.get("period_s", 1))
+    events = [Outage(270 * interval_s, "L28", for_s=30 * interval_s)]
+    scenario = baran(325 * interval_s, events, **{"rate_hz": None, "learn_s": None, **timing})
     assert run_scenario(scenario, blind=blind).score.mistakes == []
 
 

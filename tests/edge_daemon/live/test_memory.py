@@ -11,9 +11,9 @@ import pytest
 
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.cadence import Cadence
-from edge_daemon.detect.normal.history import HISTORY_BEATS
+from edge_daemon.detect.normal.history import HISTORY_INTERVALS
+from edge_daemon.detect.notice.gauge import Gauge
 from edge_daemon.detect.notice.growth import GrowthTest
-from edge_daemon.detect.notice.probe import Gauge
 from edge_daemon.detect.notice.steps import StepFinder
 from edge_daemon.detect.samples import Channel
 from edge_daemon.detect.settings import Settings
@@ -24,13 +24,13 @@ from replay.simulation import Simulation
 from tests.support.scenarios import all_samples
 
 BUSES = 300
-HISTORY_BYTES = HISTORY_BEATS * 2 * BUSES * 4
+HISTORY_BYTES = HISTORY_INTERVALS * 2 * BUSES * 4
 
 
 @cache
 def increments(seed):
     """Of a line of buses, each with a load that wanders."""
-    loads = np.random.default_rng(seed).normal(0, 1e-5, (HISTORY_BEATS, 2, BUSES))
+    loads = np.random.default_rng(seed).normal(0, 1e-5, (HISTORY_INTERVALS, 2, BUSES))
     return loads[:, :, ::-1].cumsum(axis=2)[:, :, ::-1].cumsum(axis=2) / BUSES
 
 

@@ -1,4 +1,4 @@
-"""The baseline is refreshed a little at each beat, and nothing that is found depends on that."""
+"""The baseline is refreshed a little at each interval, and nothing that is found depends on that."""
 
 import pickle
 from functools import cache
@@ -20,16 +20,16 @@ from replay.scoring import score
 from replay.simulation import Simulation
 from tests.support.scenarios import all_samples
 
-RATE, LEARN_S, REFRESH_BEATS = 5, 60, 70
-AMID_S = LEARN_S + REFRESH_BEATS + 4  # the first refresh is under way
+RATE, LEARN_S, REFRESH_INTERVALS = 5, 60, 70
+AMID_S = LEARN_S + REFRESH_INTERVALS + 4  # the first refresh is under way
 OUT_S = 100  # long enough for the outage's own baseline to be refreshed
 
 
 @pytest.fixture(autouse=True)
 def _slow_refreshes(monkeypatch):
-    """A small site's refreshes then take as many beats as a large one's, and come sooner."""
-    monkeypatch.setattr(work, "VALUES_A_BEAT", 5000)
-    monkeypatch.setattr(upkeep, "REFRESH_BEATS", REFRESH_BEATS)
+    """A small site's refreshes then take as many intervals as a large one's, and come sooner."""
+    monkeypatch.setattr(work, "VALUES_AN_INTERVAL", 5000)
+    monkeypatch.setattr(upkeep, "REFRESH_INTERVALS", REFRESH_INTERVALS)
 
 
 @cache
@@ -50,7 +50,7 @@ class Posteriors(list):
 
 
 def watched(cuts):
-    """The events, each beat's log odds, and whether a refresh was under way at each cut."""
+    """The events, each interval's log odds, and whether a refresh was under way at each cut."""
     (simulation, samples), trace, events, refreshing = story(), Posteriors(), [], []
     pipeline = Pipeline("test", Settings(learn_s=LEARN_S), simulation.feeder, trace=trace)
     for start, end in pairwise([0, *cuts, len(samples)]):
@@ -60,7 +60,7 @@ def watched(cuts):
     return events, trace, refreshing
 
 
-def test_any_cutting_of_the_blocks_gives_the_same_events_and_odds_while_refreshes_span_many_beats():
+def test_any_cutting_of_the_blocks_gives_the_same_events_and_odds_while_refreshes_span_many_intervals():
     frames = len(story()[1])
     events, odds, refreshing = watched(range(1, frames))
     assert score(events, story()[0].truth).mistakes == []
@@ -101,15 +101,15 @@ def test_a_refresh_in_pieces_changes_nothing_until_it_ends_as_one_at_its_start_w
         )
         return [part.tolist() for part in parts]
 
-    before, beats = derived(slow), 0
-    for beats, _ in enumerate(work.by_beats(slow.refreshing(30)), 1):
+    before, intervals = derived(slow), 0
+    for intervals, _ in enumerate(work.by_intervals(slow.refreshing(30)), 1):
         assert derived(slow) == before
-        slow.record(rows[200 + beats], rows[200 + beats])
-    assert slow.age == beats > 5
+        slow.record(rows[200 + intervals], rows[200 + intervals])
+    assert slow.age == intervals > 5
     assert derived(slow) == derived(sudden) != before
 
 
-def test_a_beat_takes_pieces_up_to_its_share_and_a_larger_piece_alone():
+def test_an_interval_takes_pieces_up_to_its_share_and_a_larger_piece_alone():
     done = []
 
     def job():
@@ -117,5 +117,5 @@ def test_a_beat_takes_pieces_up_to_its_share_and_a_larger_piece_alone():
             yield values
             done.append(values)
 
-    assert [len(done) for _ in work.by_beats(job())] == [2, 3, 4]
+    assert [len(done) for _ in work.by_intervals(job())] == [2, 3, 4]
     assert len(done) == 6

@@ -26,9 +26,9 @@ def test_a_branch_is_looped_if_none_of_its_conductors_is_the_only_way_whatever_i
         assert network.looped(switched).tolist() == expected, switched
 
 
-def test_the_conductors_poles_are_those_of_the_live_phases_of_the_channels_asked_for(monkeypatch):
+def test_the_conductors_transfer_is_that_of_the_live_phases_of_the_channels_asked_for(monkeypatch):
     monkeypatch.setattr(module, "BRANCHES_AT_A_TIME", 4)
     network = Network(FEEDER, "1", CHANNELS)
     for channels in (np.arange(6), np.array([1, 4])):
-        expected = network.two_poles(network.response(channels))[:, network.live]
-        np.testing.assert_allclose(network.conductor_poles(channels), expected, atol=1e-12)
+        expected = network.branch_transfer(network.response(channels))[:, network.live]
+        np.testing.assert_allclose(network.conductor_transfer(channels), expected, atol=1e-12)

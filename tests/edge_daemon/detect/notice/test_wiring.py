@@ -50,13 +50,15 @@ def substation(flow, seconds=60, seed=0, turns=TURNS):
     return volts * drift, amps * drift
 
 
-def problems(volts, amps, channels=CHANNELS, currents=CURRENTS, outward=(True,) * 3, unsure=None, beat=RATE):
+def problems(
+    volts, amps, channels=CHANNELS, currents=CURRENTS, outward=(True,) * 3, unsure=None, interval=RATE
+):
     amps = amps + np.random.default_rng(1).normal(0, 0.005, (*amps.shape, 2)) @ [1, 1j]
     check = WiringCheck(
         channels, currents, np.array(outward), np.zeros(len(outward)) if unsure is None else unsure
     )
-    for row in range(0, len(volts), beat):
-        check.add(volts[row : row + beat], amps[row : row + beat])
+    for row in range(0, len(volts), interval):
+        check.add(volts[row : row + interval], amps[row : row + interval])
     return check.problems()
 
 
@@ -110,11 +112,11 @@ def test_faults_holes_and_a_failed_voltage_transformer_change_nothing():
     assert problems(volts, amps * [-1, 1, 1]) == {0: "is reversed"}
 
 
-def test_a_beat_may_be_one_frame():
+def test_an_interval_may_be_one_frame():
     volts, amps = substation("load", 30)
-    assert problems(volts, amps, beat=1) == {}
-    assert problems(volts, amps * [1, 0, 1], beat=1) == {1: "reads no current"}
-    assert problems(volts, amps * [1, 1, -1], beat=1) == {2: "is reversed"}
+    assert problems(volts, amps, interval=1) == {}
+    assert problems(volts, amps * [1, 0, 1], interval=1) == {1: "reads no current"}
+    assert problems(volts, amps * [1, 1, -1], interval=1) == {2: "is reversed"}
 
 
 def test_a_lone_phase_is_judged_by_its_voltage():

@@ -9,7 +9,7 @@ from math import log
 
 import numpy as np
 
-from edge_daemon.detect.normal.baseline import JITTER_BEATS, Baseline
+from edge_daemon.detect.normal.baseline import JITTER_INTERVALS, Baseline
 from edge_daemon.detect.normal.lens import Lens, turned
 from edge_daemon.detect.samples import Floats
 
@@ -19,7 +19,7 @@ FACTORS = np.array(
     [1 / 64, 1 / 16, 1 / 4, 0.7, 1, 1.5, 3, 6, 16, 64, 256, 1024, 4096, 16384]
 )  # of the variance
 SAME, GROWN = (FACTORS > 0.5) & (FACTORS < 2), FACTORS > 2
-MOST_NATS_A_BEAT = 3.5  # one beat in thirty may hold a switched load, so none decides alone
+MOST_NATS_AN_INTERVAL = 3.5  # one interval in thirty may hold a switched load, so none decides alone
 QUIET_SHARE = 0.25
 
 
@@ -33,7 +33,7 @@ class Gauge:
         shapes = lens.take(np.stack([np.nan_to_num(step), turned(step)])).T
         if not baseline.known[1].any():
             shapes = shapes[:, :1]
-        covariance = lens.covariance(1, 2 / baseline.cadence.beat_frames)
+        covariance = lens.covariance(1, 2 / baseline.cadence.interval_frames)
         others = lens.take(others)
         others /= np.linalg.norm(others, axis=1, keepdims=True) + 1e-30
         covariance += 1e4 * covariance.trace() * others.T @ others
@@ -48,7 +48,7 @@ class Gauge:
         past = np.concatenate(measured)
         squares, parts = (past**2).sum(axis=1), past.shape[1]
         floor = self.weights.T @ lens.independent(np.full(step.shape, 1e-12)) @ self.weights
-        learned = max(_variance(squares, parts), _variance(squares[-JITTER_BEATS:], parts))
+        learned = max(_variance(squares, parts), _variance(squares[-JITTER_INTERVALS:], parts))
         self.usual = float(learned + floor.trace() + ((lens.unrest @ self.weights) ** 2).sum()) + 1e-30
 
     def __call__(self, change: Floats) -> Floats:
@@ -57,21 +57,21 @@ class Gauge:
         return amount
 
 
-class Probe:
+class VarianceTest:
     """Evidence on whether the variance along a gauge has changed, as a log likelihood for each factor."""
 
     def __init__(self) -> None:
         self.likelihood = np.zeros(len(FACTORS))
-        self.beats = 0
+        self.intervals = 0
         self._squares = 0.0
 
     def update(self, amount: Floats, usual: float) -> None:
-        self.likelihood += beat_likelihood(amount, usual)
-        self.beats += 1
+        self.likelihood += interval_likelihood(amount, usual)
+        self.intervals += 1
         self._squares += float(amount @ amount)
 
-    def restore(self, likelihood: Floats, beats: int, flicker: float) -> None:
-        self.likelihood, self.beats, self._squares = likelihood, beats, flicker**2 * beats
+    def restore(self, likelihood: Floats, intervals: int, flicker: float) -> None:
+        self.likelihood, self.intervals, self._squares = likelihood, intervals, flicker**2 * intervals
 
     @property
     def grown_nats(self) -> float:
@@ -85,7 +85,7 @@ class Probe:
     @property
     def flicker(self) -> float:
         """The root mean square of the increments, as a share of the step."""
-        return float(np.sqrt(self._squares / max(self.beats, 1)))
+        return float(np.sqrt(self._squares / max(self.intervals, 1)))
 
     def evidence(self, chances: Floats) -> float:
         """The log likelihood, given the log chance of each factor."""
@@ -100,13 +100,13 @@ def _variance(squares: Floats, parts: int) -> float:
     return scale * TAIL / (TAIL - 2)
 
 
-def beat_likelihood(amount: Floats, usual: float) -> Floats:
+def interval_likelihood(amount: Floats, usual: float) -> Floats:
     """Student's t log likelihood of one increment for each of FACTORS, against a factor of 1."""
     parts = len(amount)
     square = parts * float(amount @ amount) / usual
     likelihood = -(parts * np.log(FACTORS) + (TAIL + parts) * np.log1p(square / FACTORS / (TAIL - 2))) / 2
     likelihood -= likelihood[FACTORS == 1]
-    # Loads switch at random, so even across an open line some beats are as quiet as ever.
+    # Loads switch at random, so even across an open line some intervals are as quiet as ever.
     likelihood[GROWN] = np.logaddexp(likelihood[GROWN] + log(1 - QUIET_SHARE), log(QUIET_SHARE))
-    bounded: Floats = likelihood - max(0.0, likelihood.max() - MOST_NATS_A_BEAT) * ~SAME
-    return np.maximum(bounded, -MOST_NATS_A_BEAT)
+    bounded: Floats = likelihood - max(0.0, likelihood.max() - MOST_NATS_AN_INTERVAL) * ~SAME
+    return np.maximum(bounded, -MOST_NATS_AN_INTERVAL)
