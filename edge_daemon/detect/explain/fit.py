@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_daemon.detect.normal.history import pieces
 from edge_daemon.detect.normal.lens import Lens
 from edge_daemon.detect.samples import Complexes, Floats, Ints
 
@@ -25,6 +24,23 @@ class Fits(NamedTuple):
     left: Floats  # the whitened squared error
     amounts: Complexes  # (causes, parts, phases)
     sizes: Floats  # (causes, parts) of the largest phase; together, at least what would make the change
+
+
+class Family(NamedTuple):
+    """The directions of each member of one kind, whitened, with the products that a fit needs."""
+
+    white: Floats  # (members, 2 × phases, rows)
+    inner: Floats  # with each other
+    along: Floats  # with the change
+    reach: Floats  # (members) the square of a unit amount, unwhitened
+
+    def padded(self, width: int) -> "Family":
+        """With idle phases. A PMU may report the positive sequence alone, while a load has three phases."""
+        own = self.white.shape[1]
+        if own == width:
+            return self
+        spread = np.kron(np.eye(2), np.eye(width // 2, own // 2))
+        return Family(spread @ self.white, spread @ self.inner @ spread.T, self.along @ spread.T, self.reach)
 
 
 def both_ways(lens: Lens, changes: Complexes) -> Floats:
@@ -63,22 +79,38 @@ class Fitter:
         self._white, self._square = change @ self._whitener, float(change @ change)
 
     def each(self, directions: Floats) -> Fits:
-        return self.together([directions], np.arange(len(directions))[:, None])
+        return self.alone(self.whitened(directions))
 
-    def together(self, families: list[Floats], members: Ints) -> Fits:
-        """`members` (causes, parts) picks one from each of `families` (members, 2 × phases, rows)."""
-        whites, reaches = [], []
-        for family, picks in zip(families, members.T, strict=True):
-            used, places = np.unique(picks, return_inverse=True)
-            flat = family[used].reshape(-1, len(self._white))
-            whites.append(((flat @ self._whitener).reshape(-1, *family.shape[1:]), places))
-            reaches.append((family[used] ** 2).sum(axis=(1, 2))[places] / 2 + 1e-30)
-        width = sum(family.shape[1] for family in families)
-        inner, along = np.empty((len(members), width, width)), np.empty((len(members), width))
-        for piece in pieces(len(members), width * len(self._white) // 8):
-            white = np.concatenate([each[places[piece]] for each, places in whites], axis=1)
-            inner[piece], along[piece] = white @ white.transpose(0, 2, 1), white @ self._white
-        return self._integrated(members, inner, along, np.column_stack(reaches))
+    def whitened(self, directions: Floats) -> Family:
+        """`directions` are (members, 2 × phases, rows)."""
+        white = (directions.reshape(-1, len(self._white)) @ self._whitener).reshape(directions.shape)
+        reach = np.einsum("mkr,mkr->m", directions, directions) / 2 + 1e-30
+        return Family(white, white @ white.transpose(0, 2, 1), white @ self._white, reach)
+
+    def alone(self, family: Family) -> Fits:
+        members = np.arange(len(family.white))[:, None]
+        return self._integrated(members, family.inner, family.along, family.reach[:, None])
+
+    def together(self, a: Family, b: Family, *sides: tuple[Ints, Ints]) -> Fits:
+        """Each side pairs some members of `a` with some of `b`, each with each. A pair is fitted once."""
+        pairs = np.concatenate(
+            [np.add.outer(firsts * len(b.white), seconds).ravel() for firsts, seconds in sides]
+        )
+        pairs, once = np.unique(pairs, return_index=True)
+        i, j = np.divmod(pairs, max(len(b.white), 1))
+        width = max(a.white.shape[1], b.white.shape[1])
+        a, b = a.padded(width), b.padded(width)
+        across = np.concatenate(
+            [
+                np.tensordot(a.white[firsts], b.white[seconds], (2, 2))
+                .swapaxes(1, 2)
+                .reshape(-1, width, width)
+                for firsts, seconds in sides
+            ]
+        )[once]
+        inner = np.block([[a.inner[i], across], [across.swapaxes(1, 2), b.inner[j]]])
+        along, reach = np.hstack([a.along[i], b.along[j]]), np.column_stack([a.reach[i], b.reach[j]])
+        return self._integrated(np.column_stack([i, j]), inner, along, reach)
 
     def _integrated(self, members: Ints, inner: Floats, along: Floats, reach: Floats) -> Fits:
         """Fits with wide priors, and again with priors of the size that was found."""

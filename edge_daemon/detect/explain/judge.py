@@ -61,9 +61,10 @@ class Trial:
         self._errors = exact + self._wrong
         self._fitter = Fitter(size, self._errors)
         stations = both_ways(lens, np.equal.outer(np.arange(len(lens.channels)), lens.grid) + 0j)
-        self._directions = {"bus": response.loads, "line": response.lines, "pmu": stations}
+        directions = {"bus": response.loads, "line": response.lines, "pmu": stations}
+        self._families = {kind: self._fitter.whitened(each) for kind, each in directions.items()}
         self._fits: dict[tuple[str, ...], Fits] = {
-            (k,): self._fitter.each(d) for k, d in self._directions.items()
+            (kind,): self._fitter.alone(family) for kind, family in self._families.items()
         }
         self._fits["everywhere",] = self._everywhere()
         # One PMU's jump needs no impedances, so nothing but everyday variation may be left beside it.
@@ -122,7 +123,7 @@ class Trial:
 
     def _fit_pairs(self) -> None:
         response, fits = self._response, self._fits
-        sites, lines, pmus = (np.argsort(-fits[kind,].evidence, kind="stable") for kind in self._directions)
+        sites, lines, pmus = (np.argsort(-fits[kind,].evidence, kind="stable") for kind in self._families)
         # The likeliest alone may lie between the true two, so its best partner is paired with all too.
         partner, beside = (
             self._partners(kind, best[:1], sites) for kind, best in (("bus", sites), ("line", lines))
@@ -151,11 +152,7 @@ class Trial:
         return fits.members[np.argsort(-fits.evidence, kind="stable")[:LIKELIEST], 1]  # type: ignore[no-any-return]
 
     def _together(self, kinds: tuple[str, str], *sides: tuple[Ints, Ints]) -> Fits:
-        """Each of some firsts with each of their seconds, once."""
-        members = np.unique(
-            np.vstack([np.stack(np.meshgrid(*s), axis=2).reshape(-1, 2) for s in sides]), axis=0
-        )
-        return self._fitter.together([self._directions[kind] for kind in kinds], members)
+        return self._fitter.together(self._families[kinds[0]], self._families[kinds[1]], *sides)
 
     def _weigh(self, cause: Cause) -> Floats:
         """The log of prior × likelihood, for each member of its family."""
@@ -204,7 +201,7 @@ class Trial:
                 1
                 / np.maximum(np.bincount(members[:, 0], self._response.beyond(*members.T)), 1)[members[:, 0]]
             )
-        return 1 / len(self._directions[part.where])
+        return 1 / len(self._families[part.where].white)
 
     def _as_expected(self, expected: Expected) -> float:
         lens, known = self._response.lens, self._response.shapes_of(expected.branches)
