@@ -6,9 +6,11 @@ would change the branches; if it would change only the powers, those are left ou
 """
 
 import ast
+import cmath
 import math
 import operator
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -133,7 +135,9 @@ class _Case:
             number = float(text)
         except ValueError:
             plain = re.sub(r"\.(?=[*/^])", "", text).replace("^", "**").replace("mpc.", "")
-            number = self._work_out(ast.parse(plain, mode="eval").body)
+            with warnings.catch_warnings(action="ignore"):  # Python's remarks on syntax are not about MATLAB
+                tree = ast.parse(plain, mode="eval")
+            number = self._work_out(tree.body)
         if not math.isfinite(number):
             raise ValueError(f"{text!r} is not a finite number; correct it")
         return number
@@ -173,6 +177,8 @@ def _model(case: _Case) -> Model:
             if not kv.get(bus, 0) > 0:
                 raise ValueError(f"bus {bus} has no baseKV, so its ohms are unknown; give it one in mpc.bus")
         ohm = complex(row["BR_R"], row["BR_X"]) * kv[far] ** 2 / case.scalars["baseMVA"]
+        if not cmath.isfinite(ohm):
+            raise ValueError(f"branch {number} has no finite ohms; correct its r and x, or mpc.baseMVA")
         branch = Branch(
             f"L{number}", near, far, ohm, kind="line" if ohm else "switch", closed=row["BR_STATUS"] > 0
         )

@@ -261,12 +261,19 @@ def test_a_matpower_statement_that_cannot_be_followed_is_refused_and_not_skipped
         ("a.json", "[1]", "pandapower.to_json"),
         ("a.m", "disp(1)", "mpc.bus is missing"),
         ("a.m", MATPOWER.replace("12.66", "0"), "no baseKV"),
+        ("a.m", MATPOWER + "mpc.branch(1, BR_R) = 1e308;", "branch 1 has no finite ohms"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_file_that_is_no_model_is_refused(imported, name, text, message):
     with pytest.raises(InputError, match=f"{name}.*{message}"):
         imported(name, text)
+
+
+def test_python_says_nothing_of_a_matpower_cell_that_it_finds_odd(imported, recwarn):
+    with pytest.raises(InputError, match="beyond this importer"):
+        imported("tiny.m", MATPOWER + "mpc.branch(1, BR_R) = 1if(1)else(2);")
+    assert [it for it in recwarn if "literal" in str(it.message)] == []
 
 
 def test_a_missing_extra_is_named(imported, monkeypatch):
