@@ -15,6 +15,7 @@ from edge_daemon.inputs.recording import Recording
 from edge_daemon.inputs.recordings import Recordings, open_recordings
 from edge_daemon.pipeline import Pipeline
 from edge_daemon.state.record import MeterBatch, read_record
+from edge_daemon.state.stored import has_first_mapping
 from edge_daemon.text import listed
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
@@ -126,8 +127,11 @@ def open_case(
 
 def _from_record(folder: Path) -> Case:
     record = read_record(folder)
+    first_mapping = bool(record.baseline) and has_first_mapping(record.baseline)
     streams = [
-        Recording(record.frames[it.name], sources=[it]) for it in record.sources if it.name in record.frames
+        Recording(record.frames[it.name], sources=[it], first_mapping=first_mapping)
+        for it in record.sources
+        if it.name in record.frames
     ]
     return Case(
         Recordings(streams),

@@ -54,6 +54,7 @@ class Pipeline:
         self.book = AlarmBook(site, next_seq, feeder)
         self.settings, self.feeder = settings, feeder
         self.baseline_revision = 0  # rises when the baseline is worth saving again; 0 while there is none
+        self.first_mapping = False  # the baseline needs samples as the first release mapped them
         self._site = Site(settings, feeder, _ByAlarmId(trace, self.book) if trace else None)
         self._lengths = Lengths(feeder, self.book, settings.reference) if feeder else None
         self.metered = Metered(feeder, settings.reference)
@@ -132,10 +133,26 @@ class Pipeline:
         """Takes the feeder as it is now for normal, and withdraws what was measured against the old."""
         followed = {self.book.alarm_id(i.finding.key) for w in self._watchers() for i in w.scene.incidents}
         self._site.relearn()
+        if self.first_mapping:
+            self.leave_first_mapping(same_values=False)
         ended = [e.alarm_id for e in self.book.standing if e.type == "outage" or e.alarm_id in followed]
         return [
             self.book.withdraw(alarm_id, time_us, "The feeder is being learned afresh") for alarm_id in ended
         ]
+
+    @property
+    def follows_incidents(self) -> bool:
+        """Whether anything stands, or is suspected, that only the baseline can follow."""
+        return any(watcher.scene.incidents for watcher in self._watchers())
+
+    def leave_first_mapping(self, *, same_values: bool) -> None:
+        """Unless the samples will have the `same_values`, all is learned again. No alarm is withdrawn."""
+        self.first_mapping = False
+        self.baseline_revision += 1
+        if not same_values:
+            self._site.forget_phasors()
+            for detector in self._site.detectors:
+                detector.relearn()
 
     def view(self) -> PipelineView:
         main, volts, normal = self._site.main, dict[Channel, float](), dict[Channel, float]()
@@ -168,10 +185,11 @@ class Pipeline:
 
     def baseline_pieces(self) -> list[bytes]:
         """As `save_baseline`, without the copy that joins them."""
-        return stored.dump_baselines(self._site)
+        return stored.dump_baselines(self._site, first_mapping=self.first_mapping)
 
     def load_baseline(self, data: bytes) -> None:
         stored.load_baselines(self._site, data)
+        self.first_mapping = stored.has_first_mapping(data)
         self.baseline_revision += bool(self._watchers())
 
     def save_incidents(self) -> bytes:

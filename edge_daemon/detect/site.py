@@ -124,6 +124,9 @@ class Site:
         if self.gasps:
             self.gasps.outages.clear()
 
+    def forget_phasors(self) -> None:
+        self._snapshots.forget()
+
     def listen(self) -> "Gasps":
         """The follower of meters' events, which is made when it is first needed."""
         if not self.gasps:

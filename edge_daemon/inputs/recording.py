@@ -112,7 +112,7 @@ def _lone_pairs(channels: Sequence[tuple[str, str]]) -> list[str]:
 
 
 class Recording:
-    """`bus` names the bus of a file with one device."""
+    """`bus` names the bus of a file with one device. `first_mapping` is as `Mapper`'s."""
 
     def __init__(
         self,
@@ -120,7 +120,10 @@ class Recording:
         bus: str | None = None,
         options: FileOptions | None = None,
         sources: Sequence[PmuSource] = (),
+        *,
+        first_mapping: bool = False,
     ) -> None:
+        self._first_mapping = first_mapping
         self.path = path
         self.name = str(path)
         self.kind = kind_of_recording(path)
@@ -175,7 +178,8 @@ class Recording:
                 f"{self.name}{suffix}: {len(fitting)} [[pmu]] tables have this IDCODE; say which as BUS=FILE"
             )
         overrides = fitting[0].overrides if fitting else Overrides()
-        mapper = Mapper(self.name + suffix, block.layout, replace(overrides, bus=self._bus or overrides.bus))
+        overrides = replace(overrides, bus=self._bus or overrides.bus)
+        mapper = Mapper(self.name + suffix, block.layout, overrides, first_mapping=self._first_mapping)
         self._note(*mapper.notes)
         return mapper
 

@@ -30,6 +30,7 @@ from edge_daemon.live.pace import poll_times
 from edge_daemon.live.preload import preload_scipy
 from edge_daemon.live.recorder import Recorder
 from edge_daemon.live.silence import SilenceWatch
+from edge_daemon.live.upgrade import Upgrade
 from edge_daemon.live.writer import Writer
 from edge_daemon.outputs.broker.outbox import Outbox
 from edge_daemon.outputs.broker.publisher import Publisher
@@ -107,7 +108,7 @@ class Daemon:
             self._announcer = Announcer(partial(self._publisher.retain, topics.status), self._notifier)
             self._meters = MeterInputs(config.meter, config.ami, config.state_dir, self._meter_time_us)
             stack.callback(self._meters.close)
-            self._pmus = PmuInputs(config.pmu, self._recorder.add_frames)
+            self._pmus, self._upgrade = self._open_pmus(), Upgrade(self._pipeline)
             stack.callback(lambda: self._pmus.close())
             stack.callback(self.web.close)
             self._start()
@@ -150,6 +151,11 @@ class Daemon:
         pipeline = Pipeline(config.site, config.settings, self._feeder, next_seq=self._outbox.next_seq)
         pipeline.expect_pmus = bool(config.pmu)
         return pipeline
+
+    def _open_pmus(self) -> PmuInputs:
+        return PmuInputs(
+            self.config.pmu, self._recorder.add_frames, first_mapping=self._pipeline.first_mapping
+        )
 
     def _restore_incidents(self) -> None:
         if stored := self._outbox.kept.get(_INCIDENTS):
@@ -196,13 +202,15 @@ class Daemon:
     def _take_samples(self) -> None:
         began_s, blocks = time.monotonic(), None
         with self._supervised("reading the PMUs"):
+            if self._upgrade.tend(self._pmus):
+                self._drop_baseline()
             blocks = self._pmus.poll(*poll_times(self._pipeline, POLL_S))
         if blocks is None:
             time.sleep(TICK_S)
             with self._supervised("leaving the PMUs"):
                 self._pmus.close()
             with self._supervised("connecting to the PMUs again"):
-                self._pmus = PmuInputs(self.config.pmu, self._recorder.add_frames)
+                self._pmus = self._open_pmus()
             return
         if not blocks:
             self._shedder.idled(time.monotonic() - began_s)
@@ -217,6 +225,7 @@ class Daemon:
                 began_s = time.monotonic()
                 with self._supervised(_DETECTOR):
                     self._found(self._pipeline.feed(samples))
+                self._upgrade.watched(samples)
                 self._shedder.worked(samples, time.monotonic() - began_s)
 
     def _take_reads(self) -> None:
@@ -253,9 +262,13 @@ class Daemon:
         for reply in replies:
             self._publisher.reply(reply)
         if any(event.type == "disturbance" for event in events):  # the record of an order to relearn
-            self._baseline.save(self._pipeline, time.monotonic())  # or a restart would bring the old one back
-            self._baseline.feeder_changed()
-            self._recorder.restart()
+            self._drop_baseline()
+
+    def _drop_baseline(self) -> None:
+        """Once the pipeline has."""
+        self._baseline.save(self._pipeline, time.monotonic())  # or a restart would bring the old one back
+        self._baseline.feeder_changed()
+        self._recorder.restart()
 
     def _desk_now_us(self) -> int:
         """Follows the wall clock, but not while a step would shorten or prolong a shelf of this run's."""

@@ -87,6 +87,12 @@ class _Baseline(msgspec.Struct):
     load: _Load | None = None
 
 
+class _Mapping(msgspec.Struct):
+    """Stored with each `_Baseline`, and read without the cost of the rest."""
+
+    first_mapping: bool = True  # its phasors were read as the first release read them
+
+
 class _Incident(msgspec.Struct):
     finding: Finding
     before: _Array
@@ -138,7 +144,7 @@ class _Incidents(msgspec.Struct):
     gasps: _Gasps | None = None
 
 
-def dump_baselines(site: Site) -> list[bytes]:
+def dump_baselines(site: Site, *, first_mapping: bool = False) -> list[bytes]:
     """In pieces, nearly all of them the histories' own rows: it takes little memory until they move on."""
     origins = {fusion.detector.label: fusion.readings.time_us(0) for fusion in site.fusions}
     stored = [
@@ -156,11 +162,16 @@ def dump_baselines(site: Site) -> list[bytes]:
             "level": _Array.of(watcher.level),
             "flows": _flows_of(detector),
             "load": _load_of(watcher),
+            "first_mapping": first_mapping,
         }
         for detector in site.detectors
         if (watcher := detector.watcher) and (b := detector.baseline)
     ]
     return _packed(b"LWBL", stored)
+
+
+def has_first_mapping(data: bytes) -> bool:
+    return any(b.first_mapping for b in _unpacked(b"LWBL", data, list[_Mapping], "baseline"))
 
 
 def load_baselines(site: Site, data: bytes) -> None:

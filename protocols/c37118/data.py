@@ -118,11 +118,12 @@ class _Numbers:
             words[:, self._int_words] = counts.astype(np.int32) & 0xFFFF
 
 
-def _float_scale(station: Station, phasor: Phasor) -> float:
+def float_scale(config: Config, station: Station, phasor: Phasor) -> float:
     """CFG-3's scale, if the phasor is a float. One of 0 was never filled in."""
     # Recordings of `replay` may state an integer's scale for currents that are floats, and already amperes.
     replayed = phasor.is_current and station.details == Details() and phasor.scale == _REPLAYS_AMPS_PER_COUNT
-    return phasor.scale if Format.FLOAT_PHASORS in station.format and phasor.scale and not replayed else 1
+    applies = config.kind == Kind.CFG3 and Format.FLOAT_PHASORS in station.format
+    return phasor.scale if applies and phasor.scale and not replayed else 1
 
 
 class DataLayout:
@@ -163,7 +164,7 @@ class DataLayout:
         self._polar = np.array(polar, bool)
         self._all_polar, self._any_polar = all(polar), any(polar)
         turns = tuple(
-            cmath.rect(_float_scale(station, phasor) if config.kind == Kind.CFG3 else 1, -phasor.angle_rad)
+            cmath.rect(float_scale(config, station, phasor), -phasor.angle_rad)
             for station in config.stations
             for phasor in station.phasors
         )

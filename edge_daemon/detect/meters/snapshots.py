@@ -42,6 +42,10 @@ class Snapshots:
                     ring.frames[slot] = np.where(samples.unlocked[row], np.nan, samples.volts[row])
         self._second = int(seconds[-1])
 
+    def forget(self) -> None:
+        for ring in self._rings:
+            ring.spans[:] = -1
+
     def at(self, time_us: int, within_s: float) -> Complexes:
         """The phasors at `time_us`; holes if none were kept from that near."""
         for ring in self._rings:

@@ -50,11 +50,19 @@ class _Feed:
 
 
 class PmuInputs:
-    """`on_frames(source, frames)` is given every sound frame as it came, configurations included."""
+    """`on_frames(source, frames)` is given every sound frame as it came, configurations included.
+
+    `first_mapping` is as `Mapper`'s.
+    """
 
     def __init__(
-        self, sources: Sequence[PmuSource], on_frames: Callable[[str, bytes], None] | None = None
+        self,
+        sources: Sequence[PmuSource],
+        on_frames: Callable[[str, bytes], None] | None = None,
+        *,
+        first_mapping: bool = False,
     ) -> None:
+        self.first_mapping = first_mapping
         self._hub, self._aligner = Hub(), Aligner()
         self._feeds: dict[str, _Feed] = {}
         self._batches: dict[
@@ -106,6 +114,22 @@ class PmuInputs:
         """The configuration in force, as it was sent, of each source that has one."""
         return {name: it.device.config_frames for name, it in self._feeds.items() if it.device.config_frames}
 
+    def outdated(self) -> list[str] | None:
+        """The sources whose values `first_mapping` changes. None while only one yet unheard might be such."""
+        names = [name for name, it in self._feeds.items() if it.mapper and it.mapper.outdated]
+        return names if names or all(it.mapper for it in self._feeds.values()) else None
+
+    def leave_first_mapping(self) -> None:
+        """The links stay up. Rows that were read the old way, and still wait, are dropped."""
+        self.first_mapping = False
+        if self.outdated():
+            self._aligner = Aligner()
+            for name, feed in self._feeds.items():
+                self._aligner.expect(name, feed.device.source.wait_s)
+            for feed in self._feeds.values():
+                if feed.data:
+                    self._map(feed, feed.data)
+
     def close(self) -> None:
         for feed in self._feeds.values():
             feed.device.close()
@@ -126,7 +150,7 @@ class PmuInputs:
         device, before, feed.data = feed.device, feed.mapper, data
         feed.mapper = feed.reader = None
         try:
-            mapper = Mapper(device.name, data, device.source.overrides)
+            mapper = Mapper(device.name, data, device.source.overrides, first_mapping=self.first_mapping)
             self._aligner.declare(device.name, mapper.layout)
         except InputError as error:
             feed.error = str(error).removeprefix(f"{device.name}: ")

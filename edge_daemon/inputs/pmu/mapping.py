@@ -7,11 +7,19 @@ import numpy as np
 
 from edge_daemon.detect.samples import POSITIVE_SEQUENCE, Channel, CurrentChannel, Layout, Samples
 from edge_daemon.inputs.pmu.currents import choose_currents, offered_by
+from edge_daemon.inputs.pmu.first_mapping import first_voltages
 from edge_daemon.inputs.pmu.overrides import ChannelMap, Overrides
 from edge_daemon.inputs.pmu.voltages import choose_voltages, voltage_labels, voltage_phases
 from edge_daemon.text import listed
 from protocols.c37118.config import Config, Phasor, Station
-from protocols.c37118.data import CLOCK_QUALITY, STAT_CLOCK, STAT_UNTRUSTED, DataLayout, clock_adrift
+from protocols.c37118.data import (
+    CLOCK_QUALITY,
+    STAT_CLOCK,
+    STAT_UNTRUSTED,
+    DataLayout,
+    clock_adrift,
+    float_scale,
+)
 from protocols.errors import InputError
 from protocols.phase_names import names_a_current
 from protocols.phase_pairs import ToNeutral
@@ -32,9 +40,20 @@ class Mapper:
     """Turns one stream's data frames into `Samples`, whose times are still the device's own stamps.
 
     `source` names the stream in messages. `notes` says what was left out or assumed.
+
+    With `first_mapping`, each station gives what it gave the first release: its choice of voltages, floats
+    without CFG-3's scale, and only listed currents. `outdated` has those whose values differ for that.
     """
 
-    def __init__(self, source: str, data: DataLayout, overrides: Overrides | None = None) -> None:
+    def __init__(
+        self,
+        source: str,
+        data: DataLayout,
+        overrides: Overrides | None = None,
+        *,
+        first_mapping: bool = False,
+    ) -> None:
+        self._first_mapping, self.outdated = first_mapping, set[int]()
         self.data, self.notes = data, list[str]()
         self._source, self._overrides = source, overrides or Overrides()
         config = data.config
@@ -69,9 +88,18 @@ class Mapper:
         columns = first[self._stations] + [phasor for _, phasor in places]
         self._columns = None if np.array_equal(columns, np.arange(first[-1])) else columns
         self._negated = [column for column, at in enumerate(places) if at in self._reversed]
+        scales = tuple(_scale(config, *at) if at[0] in self.outdated else 1 for at in places)
+        self._unscale = 1 / np.array(scales) if self.outdated else None
         # Mappers of one shape read each other's frames alike, so their frames can be read together.
         # One with pairs remembers its own buses' voltages.
-        self.shape = data.shape, tuple(places), len(voltages), tuple(self._negated), self if paired else None
+        self.shape = (
+            data.shape,
+            tuple(places),
+            len(voltages),
+            tuple(self._negated),
+            scales,
+            self if paired else None,
+        )
 
     def samples(self, frames: bytes) -> Samples:
         data, count = self.data, self._measured
@@ -79,6 +107,8 @@ class Mapper:
         values, stat = data.phasors(words), data.stat(words)
         if self._columns is not None:
             values = values.take(self._columns, axis=1)
+        if self._unscale is not None:
+            values = values * self._unscale
         if self._negated:
             values[:, self._negated] *= -1
         unlocked = np.zeros((len(words), count), bool)
@@ -119,8 +149,16 @@ class Mapper:
                 found = choose_voltages(
                     name, stations[index].phasors, labels[index], phases[index], self.notes
                 )
+                first = first_voltages(stations[index].phasors) if self._first_mapping else {}
+                if not first.items() <= found.items():
+                    found = first
+                    self.outdated.add(index)
                 voltages = {at: Channel(bus, phase) for at, phase in found.items() if at not in tables}
             toward = self._overrides.toward_of(name, alone=with_currents == [name]) if bus else None
+            if self._first_mapping and any(_scale(config, index, at) != 1 for at in (*voltages, *tables)):
+                self.outdated.add(index)
+            if index in self.outdated:
+                toward = ""
             own = [Channel(*it) for it in ToNeutral(list(voltages.values())).channels]
             used = choose_currents(name, bus or name, own, offered[index], tables, toward, self.notes)
             chosen |= {(index, at): it.channel for at, it in used.items()}
@@ -209,6 +247,10 @@ def station_names(config: Config) -> list[str]:
 def phasor_names(station: Station) -> list[str]:
     """Each phasor's name, made unique: twins become NAME#POSITION, counted from 1."""
     return _unique([phasor.name for phasor in station.phasors], range(1, len(station.phasors) + 1))
+
+
+def _scale(config: Config, station: int, phasor: int) -> float:
+    return float_scale(config, config.stations[station], config.stations[station].phasors[phasor])
 
 
 def _unique(names: list[str], tags: Sequence[int]) -> list[str]:
