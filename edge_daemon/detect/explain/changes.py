@@ -14,6 +14,7 @@ from edge_daemon.detect.samples import Bools, Complexes, Floats
 
 Where = Literal["loop", "radial", "tie", "regulator", "longer", "ends", "bus", "pmu", "everywhere"]
 Meaning = Literal["mesh", "island", "tie", "harmless", "unexplained"]
+Then = Literal["same", "grows", "detaches", "shrinks", "flickers", "wanders", "anything"]
 Law = Callable[[Floats, Complexes], Floats]
 RESTLESS_SHARE = 0.01  # of loads
 
@@ -125,7 +126,7 @@ class Happenings:
 class Cause(NamedTuple):
     text: str  # {bus} and {line} are the likeliest
     parts: tuple[Happening, ...]
-    then: Literal["same", "grows", "shrinks", "flickers", "anything"]  # the variance along its direction
+    then: Then  # the variance along its direction
     means: Meaning = "harmless"
     share: float = 1.0  # of those happenings
 
@@ -143,7 +144,7 @@ CAUSES = (
     Cause("a line opening", (_.loop_opens,), "grows", "mesh"),
     Cause("a line opening as a load switched", (_.loop_opens, _.load), "grows", "mesh"),
     Cause("two lines opening", (_.loop_opens, _.second_opens), "grows", "mesh", 0.03),
-    Cause("an island", (_.radial_opens, _.plant_takes_over), "grows", "island"),
+    Cause("an island", (_.radial_opens, _.plant_takes_over), "detaches", "island"),
     Cause("a tie closing", (_.tie_closes,), "shrinks", "tie", 0.3),
     Cause("a load or capacitor near bus {bus}", (_.load,), "same"),
     Cause("a load beyond {line}", (_.line_is_longer, _.load), "same"),
@@ -162,7 +163,7 @@ CAUSES = (
     Cause("machines swinging against each other", (_.machine_swings, _.machine_swings), "flickers"),
     Cause("a change seen only at bus {bus}", (_.pmu_jumps,), "same"),
     Cause("a change seen only at bus {bus}, as a load switched", (_.pmu_jumps, _.load), "same"),
-    Cause("a failing instrument at bus {bus}", (_.pmu_jumps,), "anything", share=RESTLESS_SHARE),
+    Cause("a failing instrument at bus {bus}", (_.pmu_jumps,), "wanders", share=RESTLESS_SHARE),
     Cause("a change upstream, or in many loads", (_.all_move,), "same"),
     Cause("many loads on the move", (_.all_move,), "flickers", share=0.03),
 )
@@ -182,8 +183,10 @@ def foreseen(then: str, flicker: Floats, restless: float, mute: float, *, steppe
         "same": same
         + restless_ones * restless / 10 * stepped,  # between slow samples, other loads switch too
         "grows": grown + mute * same,
+        "detaches": grown + mute * same,
         "flickers": same + restless_ones,
         "shrinks": same + (FACTORS < 0.5) + grown / 50,  # a lateral that it joins to the rest grows louder
+        "wanders": same + grown,
         "anything": same + grown,
     }[then]
     return np.log(weights / weights.sum())  # type: ignore[no-any-return]

@@ -124,8 +124,11 @@ class Mesh:
         if not young:
             self._consider(verdict, change, level, onset_us, stepped=False)
         elif verdict.odds("island") >= scene.limits.sure and young[-1].state != "tie":
-            named = verdict.named
-            scene.update(young[-1], kind="island", candidates=named.candidates, lost_buses=named.lost_buses)
+            self._call_island(young[-1], verdict.named)
+
+    def _call_island(self, switching: Switching, named: Named) -> None:
+        switching.branches = named.branches
+        self._scene.update(switching, kind="island", candidates=named.candidates, lost_buses=named.lost_buses)
 
     def on_interval(self, level: Floats, increment: Floats | None) -> None:
         """`increment` is None if a large step disturbed it."""
@@ -186,6 +189,8 @@ class Mesh:
             scene.update(
                 switching, confirmed=True, evidence=(*switching.finding.evidence, _growth_text(switching))
             )
+        elif state == "island":
+            self._call_island(switching, switching.posterior.named)
         elif state == "dropped":
             self._suspects.remove(switching)
             if switching.stepped and switching.posterior.odds("mesh", "island", "tie") > -scene.limits.sure:

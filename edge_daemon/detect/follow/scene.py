@@ -1,6 +1,6 @@
 """What stands now: the baseline in force, the incidents, and the findings not yet handed on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import exp, log
 from typing import Any
@@ -69,9 +69,17 @@ class Scene:
         ]
 
     def islanded(self, without: Incident | None = None) -> Bools:
-        """The channels of the islands that keep in step with the grid."""
-        buses = {bus for s in self.switchings if s is not without for bus in s.finding.lost_buses}
-        return np.array([bus in buses for bus in self.baseline.buses])[self.baseline.bus_of]  # type: ignore[no-any-return]
+        """The live channels that the grid may not feed: islands, and other phases beyond a lost one."""
+        baseline = self.baseline
+
+        def channels(buses: Iterable[Sequence[str]]) -> Bools:
+            return np.isin(baseline.buses, [bus for each in buses for bus in each])[baseline.bus_of]
+
+        beside = channels(loss.finding.lost_buses for loss in self.losses if loss is not without) & ~self.lost
+        beyond = baseline.neighbours.holds(np.flatnonzero(beside)[:, None], np.arange(len(beside)))
+        return beyond.any(axis=0) | channels(
+            s.cut_off(self.limits) for s in self.switchings if s is not without
+        )
 
     def judge(
         self,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import exp, sqrt
+from math import exp, log, sqrt
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from edge_daemon.detect.explain.changes import CAUSES, FLICKER, Cause, foreseen
 from edge_daemon.detect.explain.judge import HOPELESS_NATS, Expected
 from edge_daemon.detect.explain.learned import resolution
-from edge_daemon.detect.explain.verdict import Verdict, ends_of
+from edge_daemon.detect.explain.verdict import Named, Verdict, ends_of
 from edge_daemon.detect.follow.incidents import Incident
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.lens import Change, phase_shapes, turned
@@ -20,7 +20,9 @@ from edge_daemon.detect.notice.gauge import FACTORS, Gauge, VarianceTest
 from edge_daemon.detect.notice.steps import Step
 from edge_daemon.detect.samples import Bools, Floats
 
-State = Literal["suspected", "raised", "confirmed", "tie", "dropped", "withdrawn", "restored", "adopted"]
+State = Literal[
+    "suspected", "raised", "confirmed", "island", "tie", "dropped", "withdrawn", "restored", "adopted"
+]
 
 PATIENCE_INTERVALS = 60  # for evidence that stays unclear
 
@@ -35,6 +37,8 @@ class Sequels(NamedTuple):
     loads: float = 0.03  # larger ones that switch in a minute, until its own have been counted
     restless: float = 0.1  # of its step, in a second: one machine flickers so, and many customers far less
     gone: float = 0.25  # of its step: what may be left once it has closed
+    joined: float = 4.0  # an end moves with the rest if its variance is this many times that across the line
+    stiller: float = 8.0  # only a plant that holds an island divides that variance by more
     adopted_s: float = 86400.0  # without a feeder file, a tie that stays closed this long is the new normal
 
 
@@ -60,6 +64,7 @@ MOVES = (
     Move(("suspected",), lambda s, limits: s.posterior.odds("tie") >= limits.sure, "tie"),
     Move(("suspected",), lambda s, limits: s.hopeless(limits) or s.intervals > PATIENCE_INTERVALS, "dropped"),
     Move(("raised", "confirmed", "tie"), lambda s, limits: s.is_back(limits), "restored"),
+    Move(("raised", "confirmed"), lambda s, limits: s.is_island(limits), "island"),
     Move(("raised",), lambda s, limits: s.test.grown_nats >= limits.proved, "confirmed"),
     Move(("raised",), lambda s, limits: s.posterior.outage_nats <= -limits.sure, "withdrawn"),
     Move(("tie",), lambda s, limits: s.posterior.odds("tie") <= -limits.sure, "withdrawn"),
@@ -116,7 +121,7 @@ class Switching(Incident):
     def aim(self, baseline: Baseline, others: Floats, seen: Floats | None = None) -> None:
         """Sets the gauge, blind to the `others`' shapes, on the channels that are present in `seen`."""
         size = self.change.size if seen is None else np.where(np.isnan(seen), np.nan, self.change.size)
-        self.baseline, self._others = baseline, others
+        self.baseline, self._others, self._unrest = baseline, others, baseline.unrest.rows
         self.gauge, self.shapes = Gauge(baseline, size, others), phase_shapes(baseline, self.change.size)
         if seen is None:
             self._usual = self.gauge.usual
@@ -141,7 +146,34 @@ class Switching(Incident):
         verdict = self.verdict or Verdict(
             {CAUSES[0]._replace(means="tie" if self.state == "tie" else "mesh", then="same"): 0}
         )
-        return verdict.given({then: self.test.evidence(each) for then, each in self._foreseen.items()})
+        evidence = {then: self.test.evidence(each) for then, each in self._foreseen.items()}
+        for then, allowed in self._apart.items():
+            apart = np.logaddexp.reduce(self.test.apart[allowed]) - log(allowed.sum())
+            evidence[then] = float(np.logaddexp(evidence[then], apart) - log(2))
+        return verdict.given(evidence)
+
+    @cached_property
+    def _island(self) -> Bools:
+        """The channels that are cut off, if it is an island."""
+        return np.isin(self.baseline.buses, self._as_island.lost_buses)[self.baseline.bus_of]
+
+    @cached_property
+    def _apart(self) -> dict[str, Bools]:
+        """The `FACTORS` at which those may move without the rest, for each sequel that lets them."""
+        before = self.gauge.usual_of(self.baseline, self._island) / self.gauge.usual
+        if before < SEQUELS.joined:
+            return {}
+        loose = min(before / SEQUELS.stiller, FACTORS[-1]) <= FACTORS
+        return {"grows": loose, "wanders": loose, "detaches": np.ones_like(loose)}
+
+    @property
+    def _as_island(self) -> Named:
+        return self.verdict.names.get("island", Named()) if self.verdict else Named()
+
+    def cut_off(self, limits: Limits) -> tuple[str, ...]:
+        """The buses of its island, unless it is surely none."""
+        doubted = self._as_island.lost_buses if self.posterior.odds("island") > -limits.sure else ()
+        return self.finding.lost_buses or doubted
 
     def hopeless(self, limits: Limits) -> bool:
         """Whether it is far behind, or no variance that could follow would make it sure."""
@@ -152,8 +184,14 @@ class Switching(Incident):
         )
         behind = self.posterior.odds("mesh", "island", "tie") < -HOPELESS_NATS
         return behind or (
-            not self.intervals and all(max(v.outage_nats, v.odds("tie")) < limits.sure for v in outlooks)
+            not self.intervals
+            and self.verdict.odds("island") < -limits.sure
+            and all(max(v.outage_nats, v.odds("tie")) < limits.sure for v in outlooks)
         )
+
+    def is_island(self, limits: Limits) -> bool:
+        """Though it was announced as a line of a loop."""
+        return self.finding.kind == "mesh" and self.posterior.odds("island") >= limits.sure
 
     def is_back(self, limits: Limits) -> bool:
         """Where the variance can't tell, it is enough that it has long seemed so, or the levels have."""
@@ -235,7 +273,7 @@ class Switching(Incident):
             and not self._quietening
             and self.test.intervals < 5 * PATIENCE_INTERVALS
         ):
-            self.test.update(amount, self.gauge.usual)
+            self.test.update(amount, self.gauge.usual, self.gauge(increment * self._island))
 
     def _follow_return(self, gap: float, amount: Floats | None) -> None:
         """A line may close with nothing to carry, and so make no step."""
@@ -291,7 +329,9 @@ class Switching(Incident):
         return measured and resolution(baseline) == "line" and baseline.cadence.fast and _loud(baseline)
 
     def _gauge_for(self, change: Floats) -> Gauge:
-        if np.isnan(self.gauge.lens.take(change)).any() or not len(self.gauge.lens):
+        if self.suspected and self._unrest is not self.baseline.unrest.rows:
+            self.aim(self.baseline, self._others, change)
+        elif np.isnan(self.gauge.lens.take(change)).any() or not len(self.gauge.lens):
             self.aim(self.baseline, self._others, change)
         elif (
             self.gauge.short and self.intervals % 16 == 0 and not np.isnan(change[self.baseline.known]).any()
