@@ -68,13 +68,23 @@ def penalty(left: Floats | float, rows: int) -> Floats:
 
 def evidence_of(residual: Floats, covariance: Floats) -> tuple[float, float]:
     """The log likelihood of a cause with no amounts of its own, and its whitened squared error."""
-    left = float(residual @ np.linalg.solve(covariance, residual))
-    return float(-penalty(left, len(residual)) - np.linalg.slogdet(covariance)[1] / 2), left
+    # Bordered with the residual, the factor's last row is that residual whitened.
+    bordered = np.empty((len(residual) + 1,) * 2)
+    bordered[:-1, :-1], bordered[-1, :-1], bordered[:-1, -1] = _definite(covariance), residual, residual
+    bordered[-1, -1] = np.finfo(float).max
+    factor = np.linalg.cholesky(bordered)
+    left = float(factor[-1, :-1] @ factor[-1, :-1])
+    return float(-penalty(left, len(residual)) - np.log(factor.diagonal()[:-1]).sum()), left
+
+
+def _definite(covariance: Floats) -> Floats:
+    """Despite rounding."""
+    return covariance + np.eye(len(covariance)) * (covariance.trace() * 1e-14)  # type: ignore[no-any-return]
 
 
 class Fitter:
     def __init__(self, change: Floats, covariance: Floats) -> None:
-        factor = np.linalg.cholesky(covariance + np.eye(len(change)) * covariance.trace() * 1e-14)
+        factor = np.linalg.cholesky(_definite(covariance))
         self._whitener, self._log_det = np.linalg.inv(factor).T, 2 * np.log(factor.diagonal()).sum()
         self._white, self._square = change @ self._whitener, float(change @ change)
 
@@ -108,7 +118,9 @@ class Fitter:
                 for firsts, seconds in sides
             ]
         )[once]
-        inner = np.block([[a.inner[i], across], [across.swapaxes(1, 2), b.inner[j]]])
+        inner = np.empty((len(pairs), 2 * width, 2 * width))
+        inner[:, :width, :width], inner[:, :width, width:] = a.inner[i], across
+        inner[:, width:, :width], inner[:, width:, width:] = across.swapaxes(1, 2), b.inner[j]
         along, reach = np.hstack([a.along[i], b.along[j]]), np.column_stack([a.reach[i], b.reach[j]])
         return self._integrated(np.column_stack([i, j]), inner, along, reach)
 
@@ -121,7 +133,7 @@ class Fitter:
             spread = np.concatenate([scale, scale], axis=2).reshape(causes, width) / np.sqrt(2)
             within = inner * spread[:, :, None] * spread[:, None, :] + np.eye(width)
             found = np.linalg.solve(within, (along * spread)[..., None])[..., 0] * spread
-            real, imaginary = np.split(found.reshape(causes, parts, width // parts), 2, axis=2)
+            real, imaginary = found.reshape(causes, parts, 2, width // parts // 2).transpose(2, 0, 1, 3)
             size = np.hypot(real, imaginary)
             largest = np.maximum(size.max(axis=2, keepdims=True), LEAST_SHARE**2 * alone)
             short = np.sqrt(((largest / alone) ** 2).sum(axis=1, keepdims=True))

@@ -81,8 +81,9 @@ class Trial:
         if self._occasion.before is not None:  # a growth has been tested against that already
             nats[EVERYDAY] = evidence - TAIL * log(max(left / rows, 1)) / 2  # anything larger is a customer's
         fitted = [(f.evidence.max(), f.left[f.evidence.argmax()]) for f in self._fits.values() if len(f.left)]
+        own_lines = {branches: self._own_lines(branches) for branches in {e.branches for e in expected}}
         for each in expected:
-            own = self._as_expected(each) + log(each.chance)
+            own = self._as_expected(each, own_lines[each.branches]) + log(each.chance)
             nats[each.cause] = float(np.logaddexp(nats.get(each.cause, -np.inf), own))
         # What no cause explains is held to be as likely as the best would be, if that only just did.
         evidence, left = max(fitted)
@@ -91,8 +92,10 @@ class Trial:
         names = {meaning: self._named(weighed, meaning) for meaning in ("mesh", "island", "tie")}
         return Verdict(nats, names, self._response.resolution)
 
-    def _free(self, directions: Floats) -> Floats:
+    def _free(self, directions: Floats) -> Floats | float:
         """Whatever happens also moves the `directions` of the open lines, by up to several times as much."""
+        if not len(directions):
+            return 0.0
         units = directions / (np.linalg.norm(directions, axis=1, keepdims=True) + 1e-30)
         rest = self._size - np.linalg.lstsq(units.T, self._size, rcond=1e-6)[0] @ units
         usual = self._noise.trace()
@@ -119,7 +122,7 @@ class Trial:
         site = loads.evidence.argmax()
         common = customer(loads.sizes[site], loads.amounts[site])[0] > 1 / SPREAD
         explained = common and loads.left[site] < len(self._size)
-        return bool(len(lines.left)) and (opening > other - 2 * HOPELESS_NATS or not explained)
+        return bool(len(lines.left)) and (opening > other - HOPELESS_NATS or not explained)
 
     def _fit_pairs(self) -> None:
         response, fits = self._response, self._fits
@@ -203,24 +206,28 @@ class Trial:
             )
         return 1 / len(self._families[part.where].white)
 
-    def _as_expected(self, expected: Expected) -> float:
-        lens, known = self._response.lens, self._response.shapes_of(expected.branches)
+    def _own_lines(self, branches: tuple[int, ...]) -> tuple[Floats, float] | None:
+        """The projection onto these branches' shapes in the file, and what else is known of their switching."""
+        response, lines = self._response, self._fits["line",]
+        if not len(known := response.shapes_of(branches)):
+            return None
+        own = np.isin(response.branches(np.arange(len(response.lines))), branches)
+        also = np.broadcast_to(response.also(("line",), lines), own.shape)[own].max()
+        return np.linalg.pinv(known, rcond=1e-6) @ known, float(also)
+
+    def _as_expected(self, expected: Expected, own_lines: tuple[Floats, float] | None) -> float:
+        lens = self._response.lens
         mean, spread = lens.take(np.nan_to_num(expected.mean)), lens.take(expected.spread)
         errors = self._noise + self._free(lens.take(expected.standing))
         unseen = lens.independent(
             (np.isnan(expected.mean) + self._occasion.islanded * SCALE_ERROR / 10) * self._square
         )
         nats = evidence_of(self._size - mean, errors + unseen + gram(spread))[0]
-        if not len(known):
+        if not own_lines:
             return nats
-        onto = (
-            np.linalg.pinv(known, rcond=1e-6) @ known
-        )  # the file's shape is free of the earlier step's noise
-        nats = max(nats, evidence_of(self._size - mean @ onto, errors + self._wrong + gram(spread @ onto))[0])
-        lines, own = self._fits["line",], self._response.branches(np.arange(len(self._response.lines)))
-        return nats + float(
-            (self._response.also(("line",), lines) + 0 * lines.left)[np.isin(own, expected.branches)].max()
-        )
+        onto, also = own_lines  # the file's shape is free of the earlier step's noise
+        by_file = evidence_of(self._size - mean @ onto, errors + self._wrong + gram(spread @ onto))[0]
+        return max(nats, by_file) + also
 
     def _told(self, cause: Cause, nats: Floats) -> Cause:
         """With the likeliest place in its text."""

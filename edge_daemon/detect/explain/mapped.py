@@ -109,7 +109,7 @@ class Mapped(Response):
         anyhow = (MAKEUP_ERROR, wrong), (2, drawn), (1, self._z @ alike)
         firsts = np.flatnonzero(np.diff(np.nonzero(network.live)[0], prepend=-1))  # conductors of each branch
         lengths = LENGTH_ERROR**2 * gram(self.lens.take_phasors(np.add.reduceat(wrong, firsts, axis=1)).T)
-        return lengths + sum(size**2 * self._any_way(changes) for size, changes in anyhow)
+        return lengths + self._any_way(np.hstack([size * changes for size, changes in anyhow]))
 
     def _any_way(self, changes: Complexes) -> Floats:
         return any_way(self.lens, changes @ changes.conj().T)
@@ -154,7 +154,7 @@ class Mapped(Response):
         return tuple(bus for bus in self._map.network.buses if first <= tree.number[bus] < tree.end[first])
 
     def shapes_of(self, branches: Sequence[int]) -> Floats:
-        return self.lines[np.isin(self._branches, branches)].reshape(-1, len(self.lens))
+        return self.lines[np.equal.outer(self._branches, branches).any(axis=1)].reshape(-1, len(self.lens))
 
     def branches(self, lines: Ints) -> tuple[int, ...]:
         return tuple(self._branches[lines].tolist())

@@ -132,6 +132,7 @@ class Switching(Incident):
         """Some of its lines have closed, and `change` is what the rest account for."""
         self.change, self.branches, self.stepped, self.verdict = change, branches, True, None
         self.test, self._return, self.back_intervals = VarianceTest(), None, None
+        self.__dict__.pop("posterior", None)
 
     def hidden_by(self, lost: Bools) -> bool:
         """Whether the channel that it moved most has lost its supply, so that nothing can be told of it."""
@@ -141,7 +142,7 @@ class Switching(Incident):
     def age_s(self) -> float:
         return self.intervals * self.baseline.cadence.interval_s
 
-    @property
+    @cached_property
     def posterior(self) -> Verdict:
         verdict = self.verdict or Verdict(
             {CAUSES[0]._replace(means="tie" if self.state == "tie" else "mesh", then="same"): 0}
@@ -274,6 +275,7 @@ class Switching(Incident):
             and self.test.intervals < 5 * PATIENCE_INTERVALS
         ):
             self.test.update(amount, self.gauge.usual, self.gauge(increment * self._island))
+            self.__dict__.pop("posterior", None)
 
     def _follow_return(self, gap: float, amount: Floats | None) -> None:
         """A line may close with nothing to carry, and so make no step."""

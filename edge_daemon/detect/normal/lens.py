@@ -36,13 +36,16 @@ class Lens:
         # Each bus's place among the channels on each phase; one past the last where it has none.
         self.grid = np.full((len(buses), len(baseline.neighbours.groups)), len(self.channels))
         self.grid[at, baseline.neighbours.group_of[self.channels]] = np.arange(len(self.channels))
-        rows, pivots = [], []
+        rows, pivots, chosen = [], [], np.zeros(self._width, bool)
+        chosen[self.channels] = True
         for part in (MAGNITUDE, ANGLE):
             for group in baseline.neighbours.groups:
-                members = group[np.isin(group, self.channels) & seen[part, group]] + part * change.shape[1]
+                members = group[chosen[group] & seen[part, group]] + part * change.shape[1]
                 rows += list(members[1:])
                 pivots += list(members[:1]) * (len(members) - 1)
         self._rows, self._pivots = np.array(rows, np.int64), np.array(pivots, np.int64)
+        parts, channel = np.divmod(np.stack([self._rows, self._pivots]), self._width)
+        self._own = parts * len(self.channels) + np.searchsorted(self.channels, channel)  # among its channels
         self.scatter, self._intervals = np.zeros((len(self), len(self))), len(baseline.increments)
         for history in self.take_history(baseline):
             self.scatter += history.T @ history
@@ -63,9 +66,7 @@ class Lens:
 
     def take_phasors(self, changes: Complexes) -> Floats:
         """Complex changes (len(self.channels), ...) to (len(self), ...)."""
-        parts = np.concatenate([changes.real, changes.imag])
-        part, channel = np.divmod(np.stack([self._rows, self._pivots]), self._width)
-        rows, pivots = part * len(self.channels) + np.searchsorted(self.channels, channel)
+        parts, (rows, pivots) = np.concatenate([changes.real, changes.imag]), self._own
         taken: Floats = parts[rows] - parts[pivots]
         return taken
 
