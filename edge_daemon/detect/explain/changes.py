@@ -46,6 +46,11 @@ def feeding_in(size: Floats, amounts: Complexes, large: float = 0.3) -> Floats:
     return np.exp(-size / large) / 5 * (amounts.real.sum(axis=1) > 0)  # type: ignore[no-any-return]
 
 
+def handed_over(size: Floats, amounts: Complexes, exporting: float = 0.1) -> Floats:
+    """What a line carried before it opened. Most feed more load than generation."""
+    return 2 * any_load(size, amounts) * np.where(amounts.real.sum(axis=1) > 0, 1 - exporting, exporting)
+
+
 def jump(size: Floats, amounts: Complexes) -> Floats:
     return _log_normal(size, median=0.01, spread=1.5)
 
@@ -114,7 +119,7 @@ class Happenings:
     loads_swap = Happening("ends", opposites, 10)
     spur_opens = Happening("bus", any_load, 0.003, with_fault=0.3)
     plant_starts = Happening("bus", feeding_in, 0.01)
-    plant_takes_over = Happening("bus", any_load, given=True)
+    plant_takes_over = Happening("bus", handed_over, given=True)
     machine_swings = Happening("bus", any_load, with_fault=0.1, after_fault=0.1)
     tap_moves = Happening("regulator", tap, 1, after_fault=0.01)
     line_is_longer = Happening("longer", overlong, given=True)
@@ -129,6 +134,7 @@ class Cause(NamedTuple):
     then: Then  # the variance along its direction
     means: Meaning = "harmless"
     share: float = 1.0  # of those happenings
+    after_us: int = 0  # the onset of the earlier change that it goes with
 
     def chance(self, occasion: Occasion) -> float:
         """Only what flickers keeps the voltages moving; any other cause needs one that does beside it."""
@@ -163,7 +169,7 @@ CAUSES = (
     Cause("machines swinging against each other", (_.machine_swings, _.machine_swings), "flickers"),
     Cause("a change seen only at bus {bus}", (_.pmu_jumps,), "same"),
     Cause("a change seen only at bus {bus}, as a load switched", (_.pmu_jumps, _.load), "same"),
-    Cause("a failing instrument at bus {bus}", (_.pmu_jumps,), "wanders", share=RESTLESS_SHARE),
+    Cause("a failing instrument at bus {bus}", (_.pmu_jumps,), "wanders", share=0.3),
     Cause("a change upstream, or in many loads", (_.all_move,), "same"),
     Cause("many loads on the move", (_.all_move,), "flickers", share=0.03),
 )

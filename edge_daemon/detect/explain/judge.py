@@ -1,7 +1,7 @@
 """Puts one change to every cause, and gives the posterior."""
 
 from collections.abc import Sequence
-from math import log
+from math import log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +31,17 @@ class Expected(NamedTuple):
     branches: tuple[int, ...] = ()  # in the feeder file, that made the earlier step
 
 
+def _usual_left(rows: int) -> float:
+    """The most whitened squared error that chance leaves: two standard deviations over its mean."""
+    return rows + sqrt(8 * rows)
+
+
 def as_usual(lens: Lens, change: Change, expected: Sequence[Expected]) -> Verdict | None:
     """Saves a trial, if everyday variation and the open lines' flicker leave nothing to explain."""
-    size, rows = lens.take(change.size), len(lens)
+    size = lens.take(change.size)
     flickers = [gram(lens.take(e.spread)) for e in expected if e.cause == FLICKER and e.chance > 0.5]
     covariance = sum(flickers, lens.covariance(change.intervals, change.frames))
-    if evidence_of(size, covariance)[1] > rows + np.sqrt(8 * rows):  # two standard deviations
+    if evidence_of(size, covariance)[1] > _usual_left(len(lens)):
         return None
     return Verdict({FLICKER if flickers else EVERYDAY: 0})
 
@@ -69,7 +74,8 @@ class Trial:
         self._fits["everywhere",] = self._everywhere()
         # One PMU's jump needs no impedances, so nothing but everyday variation may be left beside it.
         jumps, left = self._fits["pmu",], Fitter(size, exact).each(stations).left
-        jumps.evidence[:] -= penalty(np.maximum(left, len(lens)), len(lens)) - len(lens) / 2
+        usual = _usual_left(len(lens))
+        jumps.evidence[:] -= penalty(np.maximum(left, usual), len(lens)) - penalty(usual, len(lens))
 
     def verdict(self, expected: Sequence[Expected]) -> Verdict:
         weighed = {cause: self._weigh(cause) for cause in CAUSES if len(cause.parts) == 1}
@@ -170,6 +176,8 @@ class Trial:
             nats += response.nats(part.where, fits.members[:, k]) if kinds[k] == "line" else 0
         if cause.parts[0].where in ("longer", "radial"):  # the other happening's current crosses it
             chance *= response.beyond(*fits.members.T)
+        if cause.parts[0].where == "radial":
+            chance *= response.could_carry(fits.members[:, 0], fits.sizes[:, 1])
         if kinds == ("line", "line") and len(nats):
             chance *= np.not_equal(*fits.members.T) * response.can_both_open(*fits.members[nats.argmax()])
         with np.errstate(divide="ignore"):
@@ -207,7 +215,7 @@ class Trial:
         return 1 / len(self._families[part.where].white)
 
     def _own_lines(self, branches: tuple[int, ...]) -> tuple[Floats, float] | None:
-        """The projection onto these branches' shapes in the file, and what else is known of their switching."""
+        """The projection onto these branches' shapes in the file, and what else is known of them."""
         response, lines = self._response, self._fits["line",]
         if not len(known := response.shapes_of(branches)):
             return None

@@ -46,6 +46,7 @@ class Map:
 
 class Mapped(Response):
     doubt, slack = 2.0, 3 * LENGTH_ERROR
+    uneven = 4.0  # a part of the feeder may well have this many times its share of the load, by buses
 
     def __init__(self, map: Map, lens: Lens, upstream: float, occasion: Occasion) -> None:
         """A switched feeder answers to anything as the normal one does, plus some amount of the `switched`
@@ -143,6 +144,11 @@ class Mapped(Response):
     def beyond(self, lines: Ints, sites: Ints) -> Bools:
         tree = self._map.tree
         return tree.holds(tree.far_end[self._branches[lines]], self._buses[sites])
+
+    def could_carry(self, lines: Ints, sizes: Floats) -> Floats:
+        tree = self._map.tree
+        first = tree.far_end[self._branches[lines]]
+        return np.minimum(1, self.uneven * (tree.end[first] - first) / len(tree) / sizes)
 
     def candidate(self, line: int, score: float) -> Candidate:
         branch = self._map.network.branches[self._branches[line]]

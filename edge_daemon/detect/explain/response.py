@@ -67,6 +67,10 @@ class Response(ABC):
         """The size of a load beyond each of `lines`; one of the `needed` size would make all its jump."""
         return fitted
 
+    def could_carry(self, lines: Ints, sizes: Floats) -> Floats | float:
+        """How likely each radial line is to carry so much of the feeder's load, against a usual amount."""
+        return 1.0
+
     def shapes_of(self, branches: Sequence[int]) -> Floats:
         """The directions (k, len(lens)) of these branches in the feeder file."""
         return np.empty((0, len(self.lens)))

@@ -72,6 +72,7 @@ class Mesh:
             return None
         if verdict.misfit or verdict.likeliest == UNEXPLAINED:
             self._warn(verdict, step)
+            return None
         return verdict.otherwise
 
     def _is_theirs(self, step: Step, verdict: Verdict, standing: list[Switching]) -> bool:

@@ -33,8 +33,8 @@ class Scene:
         self.baseline = baseline  # learns the feeder as it is now
         self.normal = baseline  # the feeder with nothing out; kept aside while anything is
         self.attribution = Attribution(feeder, baseline)
-        self.threshold = log((1 - settings.alpha) / settings.alpha)
-        self.limits, self._rho = Limits(SURE_SHARE * self.threshold, self.threshold), settings.rho_per_hour
+        proved = log((1 - settings.alpha) / settings.alpha)
+        self.limits, self._rho = Limits(SURE_SHARE * proved, proved), settings.rho_per_hour
         self.faulted_us = 0  # the end of the latest fault
         self.label = label
         self.incidents: list[Incident] = []
@@ -73,7 +73,7 @@ class Scene:
         baseline = self.baseline
 
         def channels(buses: Iterable[Sequence[str]]) -> Bools:
-            return np.isin(baseline.buses, [bus for each in buses for bus in each])[baseline.bus_of]
+            return np.isin(baseline.buses, [bus for each in buses for bus in each]).take(baseline.bus_of)
 
         beside = channels(loss.finding.lost_buses for loss in self.losses if loss is not without) & ~self.lost
         beyond = baseline.neighbours.holds(np.flatnonzero(beside)[:, None], np.arange(len(beside)))

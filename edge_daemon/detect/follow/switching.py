@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import exp, log, sqrt
+from math import exp, sqrt
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from edge_daemon.detect.follow.incidents import Incident
 from edge_daemon.detect.normal.baseline import Baseline
 from edge_daemon.detect.normal.lens import Change, phase_shapes, turned
 from edge_daemon.detect.normal.levels import energy
+from edge_daemon.detect.notice.detachment import Detachment
 from edge_daemon.detect.notice.gauge import FACTORS, Gauge, VarianceTest
 from edge_daemon.detect.notice.steps import Step
 from edge_daemon.detect.samples import Bools, Floats
@@ -37,8 +38,6 @@ class Sequels(NamedTuple):
     loads: float = 0.03  # larger ones that switch in a minute, until its own have been counted
     restless: float = 0.1  # of its step, in a second: one machine flickers so, and many customers far less
     gone: float = 0.25  # of its step: what may be left once it has closed
-    joined: float = 4.0  # an end moves with the rest if its variance is this many times that across the line
-    stiller: float = 8.0  # only a plant that holds an island divides that variance by more
     adopted_s: float = 86400.0  # without a feeder file, a tie that stays closed this long is the new normal
 
 
@@ -125,7 +124,10 @@ class Switching(Incident):
         self.gauge, self.shapes = Gauge(baseline, size, others), phase_shapes(baseline, self.change.size)
         if seen is None:
             self._usual = self.gauge.usual
-        self.undoing = Cause(f"the end of the change at {self.finding.onset_us}", (), "same")
+        # A new gauge has another scale, so in the midst of a test it follows no buses.
+        beyond = np.isin(baseline.buses, () if self.test.intervals else self._as_island.lost_buses)
+        self._detachment = Detachment(baseline, self.gauge, beyond[baseline.bus_of])
+        self.undoing = Cause("the end of an earlier change", (), "same", after_us=self.finding.onset_us)
         self.again = self.undoing._replace(then="grows")
 
     def begin_again(self, change: Change, branches: tuple[int, ...]) -> None:
@@ -148,24 +150,7 @@ class Switching(Incident):
             {CAUSES[0]._replace(means="tie" if self.state == "tie" else "mesh", then="same"): 0}
         )
         evidence = {then: self.test.evidence(each) for then, each in self._foreseen.items()}
-        for then, allowed in self._apart.items():
-            apart = np.logaddexp.reduce(self.test.apart[allowed]) - log(allowed.sum())
-            evidence[then] = float(np.logaddexp(evidence[then], apart) - log(2))
-        return verdict.given(evidence)
-
-    @cached_property
-    def _island(self) -> Bools:
-        """The channels that are cut off, if it is an island."""
-        return np.isin(self.baseline.buses, self._as_island.lost_buses)[self.baseline.bus_of]
-
-    @cached_property
-    def _apart(self) -> dict[str, Bools]:
-        """The `FACTORS` at which those may move without the rest, for each sequel that lets them."""
-        before = self.gauge.usual_of(self.baseline, self._island) / self.gauge.usual
-        if before < SEQUELS.joined:
-            return {}
-        loose = min(before / SEQUELS.stiller, FACTORS[-1]) <= FACTORS
-        return {"grows": loose, "wanders": loose, "detaches": np.ones_like(loose)}
+        return verdict.given(self._detachment.added_to(evidence))
 
     @property
     def _as_island(self) -> Named:
@@ -269,12 +254,14 @@ class Switching(Incident):
         if not self.suspected:
             self._follow_return(abs(self._gap(level)), amount)
         if (
-            amount is not None
+            increment is not None
+            and amount is not None
             and self.back_intervals is None
             and not self._quietening
             and self.test.intervals < 5 * PATIENCE_INTERVALS
         ):
-            self.test.update(amount, self.gauge.usual, self.gauge(increment * self._island))
+            self.test.update(amount, self.gauge.usual)
+            self._detachment.update(increment)
             self.__dict__.pop("posterior", None)
 
     def _follow_return(self, gap: float, amount: Floats | None) -> None:
@@ -331,9 +318,10 @@ class Switching(Incident):
         return measured and resolution(baseline) == "line" and baseline.cadence.fast and _loud(baseline)
 
     def _gauge_for(self, change: Floats) -> Gauge:
-        if self.suspected and self._unrest is not self.baseline.unrest.rows:
-            self.aim(self.baseline, self._others, change)
-        elif np.isnan(self.gauge.lens.take(change)).any() or not len(self.gauge.lens):
+        restless = (
+            self.suspected and self._unrest is not self.baseline.unrest.rows
+        )  # news of a load's flicker
+        if restless or np.isnan(self.gauge.lens.take(change)).any() or not len(self.gauge.lens):
             self.aim(self.baseline, self._others, change)
         elif (
             self.gauge.short and self.intervals % 16 == 0 and not np.isnan(change[self.baseline.known]).any()

@@ -218,4 +218,4 @@ class Watcher:
         change = replace(change, size=np.where(np.isnan(level), np.nan, change.size))
         onset_us = scene.now_us - round((intervals - 1) * scene.baseline.cadence.interval_s * US_PER_S)
         # At a PMU's rate a few appliances can fool the test, so there only fresh samples count.
-        self._mesh.on_growth(change, level, onset_us, scene.threshold * (not scene.baseline.cadence.fast))
+        self._mesh.on_growth(change, level, onset_us, scene.limits.proved * (not scene.baseline.cadence.fast))

@@ -11,7 +11,7 @@ import numpy as np
 
 from edge_daemon.detect.normal.baseline import JITTER_INTERVALS, Baseline
 from edge_daemon.detect.normal.lens import Lens, turned
-from edge_daemon.detect.samples import Bools, Floats
+from edge_daemon.detect.samples import Floats
 
 LENS_CHANNELS = 24
 TAIL = 5.0  # degrees of freedom; μPMU increments have a kurtosis of up to 30
@@ -51,11 +51,6 @@ class Gauge:
         learned = max(_variance(squares, parts), _variance(squares[-JITTER_INTERVALS:], parts))
         self.usual = float(learned + floor.trace() + ((lens.unrest @ self.weights) ** 2).sum()) + 1e-30
 
-    def usual_of(self, baseline: Baseline, channels: Bools) -> float:
-        """The mean square of what these channels alone add to an increment's amount."""
-        own = self(baseline.increments[-JITTER_INTERVALS:] * channels)
-        return float((own**2).sum() / len(own))
-
     def __call__(self, change: Floats) -> Floats:
         """The real and, with angles, the imaginary part; NaN if a channel that it needs is absent."""
         amount: Floats = self.lens.take(change) @ self.weights
@@ -67,22 +62,11 @@ class VarianceTest:
 
     def __init__(self) -> None:
         self.likelihood = np.zeros(len(FACTORS))
-        self.apart = np.zeros(len(FACTORS))  # and for each on an island's own part, if it ignores the rest
         self.intervals = 0
         self._squares = 0.0
 
-    def update(self, amount: Floats, usual: float, own: Floats | None = None) -> None:
-        """`own` is the part of `amount` from the buses that may be an island.
-
-        While they are joined, the rest of the feeder's part cancels it. An outlier can be of any size, but
-        is seldom just that of the rest's part, so this may count for as much again.
-        """
-        likelihood = _student(amount, usual)
-        excess = likelihood[FACTORS == 1] + max(0.0, _with_quiet(likelihood).max() - MOST_NATS_AN_INTERVAL)
+    def update(self, amount: Floats, usual: float) -> None:
         self.likelihood += interval_likelihood(amount, usual)
-        if own is not None:
-            bound = MOST_NATS_AN_INTERVAL
-            self.apart += np.clip(_student(own, usual) - excess, -bound, 2 * bound)
         self.intervals += 1
         self._squares += float(amount @ amount)
 
@@ -116,21 +100,34 @@ def _variance(squares: Floats, parts: int) -> float:
     return scale * TAIL / (TAIL - 2)
 
 
-def _student(amount: Floats, usual: float) -> Floats:
+def student(amount: Floats, usual: float) -> Floats:
     """Student's t log likelihood of one increment, for each of FACTORS."""
     parts = len(amount)
     square = parts * float(amount @ amount) / usual
-    return -(parts * np.log(FACTORS) + (TAIL + parts) * np.log1p(square / FACTORS / (TAIL - 2))) / 2
+    return np.asarray(
+        -(parts * np.log(FACTORS) + (TAIL + parts) * np.log1p(square / FACTORS / (TAIL - 2))) / 2
+    )
 
 
-def _with_quiet(likelihood: Floats) -> Floats:
-    likelihood = likelihood - likelihood[FACTORS == 1]
-    # Loads switch at random, so even across an open line some intervals are as quiet as ever.
-    likelihood[GROWN] = np.logaddexp(likelihood[GROWN] + log(1 - QUIET_SHARE), log(QUIET_SHARE))
-    return likelihood
+def if_unchanged(amount: Floats, usual: float) -> float:
+    """Its log likelihood at a factor of 1, or as an outlier."""
+    own = student(amount, usual)
+    return float(own[FACTORS == 1][0] + _outlying(_ratios(own)))
 
 
 def interval_likelihood(amount: Floats, usual: float) -> Floats:
-    likelihood = _with_quiet(_student(amount, usual))
-    bounded: Floats = likelihood - max(0.0, likelihood.max() - MOST_NATS_AN_INTERVAL) * ~SAME
+    """For each of FACTORS, against a factor of 1."""
+    likelihood = _ratios(student(amount, usual))
+    bounded: Floats = likelihood - _outlying(likelihood) * ~SAME
     return np.maximum(bounded, -MOST_NATS_AN_INTERVAL)
+
+
+def _ratios(own: Floats) -> Floats:
+    ratios: Floats = own - own[FACTORS == 1]
+    # Loads switch at random, so even across an open line some intervals are as quiet as ever.
+    ratios[GROWN] = np.logaddexp(ratios[GROWN] + log(1 - QUIET_SHARE), log(QUIET_SHARE))
+    return ratios
+
+
+def _outlying(ratios: Floats) -> float:
+    return max(0.0, float(ratios.max()) - MOST_NATS_AN_INTERVAL)

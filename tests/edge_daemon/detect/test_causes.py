@@ -11,8 +11,8 @@ from edge_daemon.detect.explain.verdict import times_text
 from edge_daemon.detect.notice.gauge import FACTORS
 from edge_daemon.detect.settings import Settings
 from edge_daemon.pipeline import Pipeline
-from replay.events import Fault, LoadStep, Outage
-from replay.scenario import Pmus, Scenario
+from replay.events import ArcFurnace, BrokenConductor, Everyday, Fault, LoadStep, Outage
+from replay.scenario import Pmus, Scenario, Solar
 from replay.simulation import Simulation
 from tests.support.scenarios import all_samples, run_scenario
 
@@ -61,6 +61,62 @@ def test_swing_or_slow_recovery_after_a_cleared_fault_raises_no_outage(blind, pm
     assert {event.type for event in events} == {"disturbance"}
 
 
+@both_ways
+def test_doubtful_step_just_as_a_furnace_starts_is_not_borne_out_by_its_flicker(blind):
+    events = [Everyday(20), ArcFurnace(1200, "4", 200, for_s=75)]
+    options = {"closed": "all", "rate_hz": 10, "learn_s": 300, "seed": 7, "daily": True}
+    simulation = Simulation(Scenario("village", 3600, events, **options))
+    events, _ = events_of(simulation, all_samples(simulation)[:12_800], None if blind else simulation.feeder)
+    assert "outage" not in {event.type for event in events}
+
+
+@pytest.mark.parametrize(("near", "far", "kw"), [("24", "25", 700), ("32", "33", 1200)])
+def test_two_large_loads_at_a_spur_s_end_are_no_island(near, far, kw):
+    events = [LoadStep(160, near, kw / 3, 1500), LoadStep(160, far, kw / 2, 0)]
+    assert run_scenario(baran(165, events, closed=(), rate_hz=10)).of_type("outage") == []
+
+
+def minutes(events, **options):
+    """The paper's world: one noiseless sample a minute, and 600 to learn from."""
+    return Scenario("baran33", 640 * 60, events, world="paper", period_s=60, learn_s=598 * 60, **options)
+
+
+@both_ways
+@pytest.mark.parametrize(("line", "bus"), [("L17", "18"), ("L21", "22"), ("L32", "33")])
+def test_one_bus_that_stops_moving_with_the_rest_is_an_island(blind, line, bus):
+    run = run_scenario(minutes([Outage(620 * 60, line)], solar=[Solar(bus, 50, True, 0.9)]), blind=blind)
+    (verdict,) = run.score.verdicts
+    assert (verdict.last_word.kind, list(verdict.last_word.lost_buses)) == ("island", [bus])
+    assert verdict.delay_s <= 5 * 60
+
+
+@both_ways
+@pytest.mark.parametrize("bus", ["17", "18", "33"])
+@pytest.mark.parametrize("noise", [3e-4, 3e-3])
+def test_instrument_that_jumps_and_turns_noisy_is_no_island(blind, bus, noise):
+    simulation = Simulation(baran(230, [], closed=(), rate_hz=10))
+    samples, rng = all_samples(simulation), np.random.default_rng(2)
+    for k, channel in enumerate(samples.layout.channels):
+        if channel.bus == bus:
+            samples.volts[1600:, k] *= 1.02 + rng.normal(0, noise, (700, 2)) @ [1, 1j]
+    events, _ = events_of(simulation, samples, None if blind else simulation.feeder)
+    assert "outage" not in {event.type for event in events}
+
+
+@both_ways
+def test_live_phases_that_wander_beyond_a_dead_one_are_no_second_outage(blind):
+    simulation = Simulation(
+        Scenario("ieee123", 230, [BrokenConductor(200, "L114", "A")], rate_hz=2, learn_s=180)
+    )
+    samples = all_samples(simulation)
+    lost = simulation.truth[0].lost_buses
+    beyond = [bus in lost and phase == "B" for bus, phase in samples.layout.channels]
+    walk = np.random.default_rng(0).normal(0, 0.002, (50, 2)).cumsum(axis=0) @ [1, 1j]
+    samples.volts[410:, beyond] *= 1 + walk[:, None]
+    events, _ = events_of(simulation, samples, None if blind else simulation.feeder)
+    assert [event.kind for event in events if event.type == "outage" and event.state == "raised"] == ["dead"]
+
+
 @pytest.mark.parametrize("line", ["L16", "L23", "L31"])
 def test_radial_line_with_no_pmu_beyond_it_is_not_taken_for_a_line_of_a_loop(line):
     pmus = Pmus(["1", "3", "6", "9", "12", "15", "21", "29"])
@@ -93,7 +149,7 @@ def test_change_that_nothing_explains_is_a_disturbance_and_a_warning_about_the_f
     samples = all_samples(simulation)
     samples.volts[160 * 30 :] *= 1 + np.random.default_rng(1).normal(0, 0.004, samples.volts.shape[1])
     events, pipeline = events_of(simulation, samples, simulation.feeder)
-    assert {event.type for event in events} == {"disturbance"}
+    assert [event.type for event in events] == ["disturbance"]
     assert "Nothing in the feeder file explains this" in events[0].text
     assert any("explains a change near bus" in warning for warning in pipeline.view().warnings)
 
@@ -112,4 +168,4 @@ def test_what_each_cause_foresees_is_a_distribution(then, stepped):
     chances = np.exp(foreseen(then, np.sqrt(FACTORS * 1e-5), 0.1, 1, stepped=stepped))
     assert chances.sum() == pytest.approx(1)
     # 16 times the variance is here a flicker of 1%: an open line's, and too little for a restless load.
-    assert (chances[FACTORS == 16] > 0.01) == (then in ("grows", "anything"))
+    assert (chances[FACTORS == 16] > 0.01) == (then in ("grows", "detaches", "wanders", "anything"))
