@@ -169,7 +169,7 @@ CAUSES = (
     Cause("machines swinging against each other", (_.machine_swings, _.machine_swings), "flickers"),
     Cause("a change seen only at bus {bus}", (_.pmu_jumps,), "same"),
     Cause("a change seen only at bus {bus}, as a load switched", (_.pmu_jumps, _.load), "same"),
-    Cause("a failing instrument at bus {bus}", (_.pmu_jumps,), "wanders", share=0.3),
+    Cause("a failing instrument at bus {bus}", (_.pmu_jumps,), "wanders", share=0.03),
     Cause("a change upstream, or in many loads", (_.all_move,), "same"),
     Cause("many loads on the move", (_.all_move,), "flickers", share=0.03),
 )
