@@ -66,7 +66,9 @@ class PmuCsv:
         self._layout = layout = CsvLayout(path, options)
         self.table, self._header = layout.table, layout.header
         self._clock = RowClock(self.table, self._header, list(map(plain_name, layout.names)))
-        self._width = max(place for place, heading in enumerate(self.table.header) if heading) + 1
+        # A column with no heading may get its name from the rows below, as in JSIS.
+        named = enumerate(zip(self.table.header, layout.names, strict=True))
+        self._width = max(place for place, names in named if any(names)) + 1
         self._signals: list[Signal] = []
         self._spellings: dict[str, str] = {}
         self._current_places = current_columns(layout.names, self.table.units, self._header)

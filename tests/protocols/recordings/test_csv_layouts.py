@@ -289,3 +289,9 @@ def test_the_map_is_a_flag(tmp_path):
     assert "7  VA 1.000 at 9.000 deg" in run.stdout
     run = linewatch("decode", tmp_path / "pmu.csv", "--pmu-columns", "Zeit")
     assert (run.returncode, "--pmu-columns 'Zeit' is not NAME=HEADING" in run.stderr) == (2, True)
+
+
+def test_a_short_row_is_refused_though_its_last_column_has_no_heading(read):
+    top = "Time,X.V,VPA,IPM,\nType,VPM,VPA,IPM,IPA\nsecond,V,DEG,A,DEG\nT,a,b,c,d\n"
+    with pytest.raises(InputError, match="line 5: the row has 4 of 5 cells"):
+        read(table(top, "7200,9,1"))
