@@ -110,8 +110,12 @@ def _print_table(chosen: "list[Incident]", total: int) -> None:
         return
     rows = [HEADINGS, *map(words, chosen)]
     widths = [max(len(row[column]) for row in rows) for column in range(len(HEADINGS) - 1)]
-    for *cells, text in rows:
-        click.echo(printable("  ".join([*map(str.ljust, cells, widths), text])))
+    answers = [
+        "",
+        *(f" [acknowledged by {it.acknowledged_by}]" if it.acknowledged_by else "" for it in chosen),
+    ]
+    for (*cells, text), answer in zip(rows, answers, strict=True):
+        click.echo(printable("  ".join([*map(str.ljust, cells, widths), text + answer])))
 
 
 def _weak_spots(incidents: "list[Incident]", feeder: "Feeder | None") -> list[str]:

@@ -39,6 +39,12 @@ def test_it_lists_incidents_with_durations_and_ends_with_returning_faults(tmp_pa
     assert "Faults keep returning near bus 70: 6 of" in run.stderr
 
 
+def test_the_table_says_who_acknowledged(tmp_path):
+    append(tmp_path, [incident(0, acknowledged_by="dana"), incident(1)])
+    _, answered, unanswered = history(tmp_path).stdout.splitlines()[:3]
+    assert answered.endswith(" [acknowledged by dana]") and "acknowledged" not in unanswered
+
+
 def test_without_a_feeder_it_says_that_returning_faults_were_not_looked_for():
     assert "with --feeder" in history(SAMPLE).stdout
 
