@@ -16,6 +16,7 @@ from edge_daemon.inputs.metering.meter_sources import MAX_PERIOD_S, MIN_PERIOD_S
 from edge_daemon.inputs.recordings import open_recordings
 from protocols.errors import InputError
 from protocols.file_options import FileOptions
+from replay.own_fuse import fuse_scenario
 from replay.scenario import load_scenario, packaged_scenarios
 from replay.simulation import Block, Simulation
 
@@ -32,20 +33,34 @@ class Programme:
 
 
 def open_programme(
-    sources: Sequence[str], meters: Path | None, options: FileOptions, *, seed: int | None, now: bool
+    sources: Sequence[str],
+    meters: Path | None,
+    options: FileOptions,
+    *,
+    seed: int | None,
+    now: bool,
+    fuse_pmus: Sequence[str] | None = None,
 ) -> Programme:
-    """One packaged name or .toml file is a scenario; anything else is recordings."""
+    """One packaged name or .toml file is a scenario; anything else is recordings.
+
+    With `fuse_pmus`, the one source is a feeder file on which to blow a fuse.
+    """
     name = sources[0]
     is_a_word = name.isidentifier() and not os.path.exists(name)  # noqa: PTH110 (this one never raises)
-    if not (name in packaged_scenarios() or name.lower().endswith(".toml") or is_a_word):
+    is_a_scenario = name in packaged_scenarios() or name.lower().endswith(".toml") or is_a_word
+    if fuse_pmus is not None and (is_a_scenario or len(sources) > 1 or not Path(name).suffix):
+        raise InputError("--blow-fuse goes with one feeder file, such as lines.csv; name that alone")
+    if fuse_pmus is None and not is_a_scenario:
         return _recorded(sources, meters, options)
     if len(sources) > 1 or meters:
         raise InputError(f"{name}: a scenario holds all its own data; give nothing else to serve")
-    scenario = load_scenario(name)
+    scenario, grid = (
+        (load_scenario(name), None) if fuse_pmus is None else fuse_scenario(Path(name), fuse_pmus)
+    )
     if seed is not None:
         scenario = msgspec.structs.replace(scenario, seed=seed)
     try:
-        simulation = Simulation(scenario, start_us=_now_us(scenario.period_s) if now else None)
+        simulation = Simulation(scenario, grid, start_us=_now_us(scenario.period_s) if now else None)
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     poll_s = min(max(scenario.meters.period_s, MIN_PERIOD_S), MAX_PERIOD_S) if scenario.meters else 1.0

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from replay.simulation import Simulation
     from replay.stage import Stage, Staging
 
+LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 POLL_S = 0.1
 LINGER_S = 2.0  # after the last frame, for the client to read it and for its events to come back
 LATE_S = 15.0  # and this long while the alarms still disagree with the truth
@@ -40,6 +41,18 @@ LATE_S = 15.0  # and this long while the alarms still disagree with the truth
     "--speed", metavar="X", type=float, default=1.0, help="Times real time; inf is as fast as it is read."
 )
 @click.option("--hurry", is_flag=True, help="Send a scenario's learning stretch as fast as it is read.")
+@click.option(
+    "--blow-fuse",
+    is_flag=True,
+    help="FILE is your feeder file: simulate it, and blow its most loaded lateral's fuse.",
+)
+@click.option(
+    "--pmu",
+    "pmus",
+    metavar="BUSES",
+    multiple=True,
+    help="With --blow-fuse, as in 1,6,18. The first is where the feeder is supplied, and has currents.",
+)
 @click.option(
     "--separate", is_flag=True, help="A device for each bus, on rising ports, not one concentrator."
 )
@@ -107,6 +120,7 @@ def command(sources: tuple[str, ...], options: FileOptions, **flags: Any) -> Non
 
     \b
         linewatch replay mesh --hurry --save-feeder lines.csv > linewatch.toml
+        linewatch replay lines.csv --blow-fuse --pmu sourcebus --hurry > linewatch.toml
         linewatch replay capture.pcap --speed 10
         linewatch replay island --write island/
     """
@@ -115,6 +129,8 @@ def command(sources: tuple[str, ...], options: FileOptions, **flags: Any) -> Non
     from replay.scenario import load_scenario, packaged_scenarios
     from replay.stage import Staging
 
+    if not sources and flags["blow_fuse"]:
+        raise InputError("--blow-fuse goes with one feeder file, such as lines.csv; name it")
     if not sources:
         for name in packaged_scenarios():
             click.echo(f"{name:13}{load_scenario(name).about}")
@@ -123,7 +139,12 @@ def command(sources: tuple[str, ...], options: FileOptions, **flags: Any) -> Non
         raise InputError(f"--speed {flags['speed']:g}: give a number above 0, or inf")
     if flags["as_csv"] and not flags["write"]:
         raise InputError("--csv goes with --write; name a folder, or leave it out")
-    programme = open_programme(sources, flags["meters"], options, seed=flags["seed"], now=flags["now"])
+    if flags["pmus"] and not flags["blow_fuse"]:
+        raise InputError("--pmu goes with --blow-fuse; add that, or leave it out")
+    fuse_pmus = flags["pmus"] if flags["blow_fuse"] else None
+    programme = open_programme(
+        sources, flags["meters"], options, seed=flags["seed"], now=flags["now"], fuse_pmus=fuse_pmus
+    )
     simulation = programme.simulation
     for name in ("hurry", "seed", "now", "save_feeder", "write", "score"):
         if not simulation and flags[name] is not None and flags[name] is not False:
@@ -146,12 +167,26 @@ def command(sources: tuple[str, ...], options: FileOptions, **flags: Any) -> Non
         nominal_hz=programme.nominal_hz,
         quirks=read_quirks(flags["quirks"], programme.buses, flags["separate"]),
     )
+    if simulation and (note := simulation.scenario.about if flags["blow_fuse"] else _doubt(simulation)):
+        click.echo(printable(note), err=True)
     if simulation and flags["save_feeder"]:
         _save_feeder(simulation, flags["save_feeder"])
     if simulation and flags["write"]:
         _write(simulation, flags["write"], staging, flags["as_csv"])
     else:
         _serve(programme, staging, flags)
+
+
+def _doubt(simulation: "Simulation") -> str | None:
+    """An imported file's first bus is seldom its source, and a feeder fed from elsewhere runs backward."""
+    scenario, source = simulation.scenario, simulation.grid.source
+    first = next((channel.bus for channel in simulation.layout.channels), source)
+    if not scenario.has_feeder_file() or scenario.source is not None or first == source:
+        return None
+    return (
+        f"Warning: the feeder is supplied at its file's first bus, {source!r}, but the first PMU is at "
+        f"{first!r}; give the scenario a `source`."
+    )
 
 
 def _save_feeder(simulation: "Simulation", path: Path) -> None:
@@ -216,15 +251,18 @@ def _serve(programme: "Programme", staging: "Staging", flags: dict[str, Any]) ->
         drop = Drop(head_end, flags["ami"]) if head_end and flags["ami"] else None
         if head_end and not drop:
             click.echo("The meters' last gasps are not served: name a folder with --ami.", err=True)
+        feeder = flags["save_feeder"] or (simulation and flags["blow_fuse"] and simulation.scenario.feeder)
+        # Others may write to the broker that --score names, so only the local one is obeyed.
+        mqtt = {"url": flags["score"]} if flags["score"] else {"url": LOCAL_BROKER, "commands": True}
         config = {
             "site": site,
             "state_dir": "state",
             "learn_s": simulation and simulation.scenario.learn_s,
-            "feeder": flags["save_feeder"] and str(flags["save_feeder"]),
+            "feeder": str(feeder) if feeder else None,
             "pmu": stage.pmu_tables,
             "meter": stage.meter_tables,
             "ami": drop and drop.table,
-            "mqtt": {"url": flags["score"] or "mqtt://127.0.0.1:1883"},
+            "mqtt": mqtt,
         }
         with contextlib.suppress(KeyboardInterrupt):
             click.echo(as_toml(config))
