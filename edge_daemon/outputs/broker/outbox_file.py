@@ -71,8 +71,11 @@ def _read(database: sqlite3.Connection, path: Path, contents: Contents) -> None:
         )
     if not version and not database.execute("SELECT 1 FROM sqlite_master").fetchone():
         return  # made, but never written
+    # A damaged definition may still be SQL, and then SQLite's own check passes.
+    if not {sql for (sql,) in database.execute("SELECT sql FROM sqlite_master")} >= set(_TABLES):
+        raise sqlite3.DatabaseError("its tables are wrongly defined")
     for key, value, crc in database.execute("SELECT key, value, crc FROM kept"):
-        if _is_sound(value, crc):
+        if isinstance(key, str) and _is_sound(value, crc):
             contents.kept[key] = value
         else:
             contents.damage = "a stored value fails its checksum"
@@ -115,7 +118,7 @@ def _sound_rows(database: sqlite3.Connection, table: str) -> Iterator[tuple[Any,
                 (rowid,) = found
                 with contextlib.suppress(sqlite3.Error, UnicodeError):
                     for key, value, crc in database.execute(f"SELECT * FROM {table} WHERE rowid = ?", found):
-                        if _is_sound(value, crc):
+                        if isinstance(key, str if table == "kept" else int) and _is_sound(value, crc):
                             yield key, value
 
 

@@ -149,6 +149,7 @@ def test_a_state_folder_that_is_deleted_under_it_is_made_again(tmp_path):
         (lambda whole: b"not a database" + whole[14:], [1, 2, 3]),
         (lambda whole: whole[:60] + b"junk" + whole[64:], [1, 2, 3]),
         (lambda whole: bytes(1024) + whole[1024:], [1, 2, 3]),
+        (lambda whole: whole.replace(b"seq INTEGER", b"seq INTEGEX"), [1, 2, 3]),
         (lambda whole: whole[:2048] + bytes(1024) + whole[3072:], [1, 2, 3]),
         (lambda whole: whole[: whole.index(b"id-3")], [1, 2]),
         (lambda whole: whole[:5000], [2]),  # a page fills from its end, so the cut is through event 1
