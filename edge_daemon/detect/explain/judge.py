@@ -234,8 +234,11 @@ class Trial:
         if not own_lines:
             return nats
         onto, also = own_lines  # the file's shape is free of the earlier step's noise
-        by_file = evidence_of(self._size - mean @ onto, errors + self._wrong + gram(spread @ onto))[0]
-        return max(nats, by_file) + also
+        varied = gram(spread @ onto)
+        varied += onto * varied.trace() / onto.trace()  # a phase that carried nothing then may do so now
+        # The file is wrong in proportion to what is expected, however large the change.
+        wrong = self._wrong * min(1, (mean @ mean + varied.trace()) / self._square)
+        return max(nats, evidence_of(self._size - mean @ onto, errors + wrong + varied)[0]) + also
 
     def _told(self, cause: Cause, nats: Floats) -> Cause:
         """With the likeliest place in its text."""
