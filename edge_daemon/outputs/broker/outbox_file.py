@@ -29,6 +29,7 @@ _TABLES = (
     "CREATE TABLE events (seq INTEGER PRIMARY KEY, payload BLOB NOT NULL, crc INTEGER NOT NULL)",
     "CREATE TABLE kept (key TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
 )
+_DAMAGE = sqlite3.Error, UnicodeError, MemoryError  # SQLite refuses the memory that a damaged length asks for
 
 
 @dataclass
@@ -50,12 +51,12 @@ def read_contents(path: Path) -> Contents:
                 database.execute("PRAGMA journal_mode = PERSIST")
                 _read(database, path, contents)
             break
-        except (sqlite3.Error, UnicodeError) as error:
-            contents.damage = str(error)
+        except _DAMAGE as error:
+            contents.damage = str(error) or "a row claims an impossible size"
             if not isinstance(error, sqlite3.OperationalError):
                 break
     if contents.damage:
-        with contextlib.suppress(OSError, sqlite3.Error):
+        with contextlib.suppress(OSError, *_DAMAGE):
             _salvage(path, contents)
     return contents
 
@@ -112,11 +113,11 @@ def _sound_rows(database: sqlite3.Connection, table: str) -> Iterator[tuple[Any,
     for beyond, order, rowid in ((">", "ASC", 0), ("<", "DESC", sys.maxsize)):
         following = f"SELECT rowid FROM {table} WHERE rowid {beyond} ? ORDER BY rowid {order} LIMIT 1"
         seen = set()
-        with contextlib.suppress(sqlite3.Error):
+        with contextlib.suppress(*_DAMAGE):
             while (found := database.execute(following, (rowid,)).fetchone()) and found not in seen:
                 seen.add(found)
                 (rowid,) = found
-                with contextlib.suppress(sqlite3.Error, UnicodeError):
+                with contextlib.suppress(*_DAMAGE):
                     for key, value, crc in database.execute(f"SELECT * FROM {table} WHERE rowid = ?", found):
                         if isinstance(key, str if table == "kept" else int) and _is_sound(value, crc):
                             yield key, value
