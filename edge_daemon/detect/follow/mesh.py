@@ -66,7 +66,7 @@ class Mesh:
             return None
         own = self._is_theirs(step, verdict, standing)
         self.last_was_harmless = verdict.likeliest.means == "harmless" and not own
-        if undone := self._undone(verdict):
+        if (undone := self._undone(verdict)) and verdict.outage_nats < -scene.limits.sure:
             return undone.posterior.otherwise
         if own or self._consider(verdict, step.change, step.before, step.onset_us, stepped=True):
             return None
