@@ -70,21 +70,27 @@ def evidence_of(residual: Floats, covariance: Floats) -> tuple[float, float]:
     """The log likelihood of a cause with no amounts of its own, and its whitened squared error."""
     # Bordered with the residual, the factor's last row is that residual whitened.
     bordered = np.empty((len(residual) + 1,) * 2)
-    bordered[:-1, :-1], bordered[-1, :-1], bordered[:-1, -1] = _definite(covariance), residual, residual
-    bordered[-1, -1] = np.finfo(float).max
-    factor = np.linalg.cholesky(bordered)
+    bordered[:-1, :-1], bordered[-1, :-1], bordered[:-1, -1] = covariance, residual, residual
+    bordered[-1, -1] = np.finfo(float).max / 2
+    factor = _factor(bordered, covariance)
     left = float(factor[-1, :-1] @ factor[-1, :-1])
     return float(-penalty(left, len(residual)) - np.log(factor.diagonal()[:-1]).sum()), left
 
 
-def _definite(covariance: Floats) -> Floats:
-    """Despite rounding."""
-    return covariance + np.eye(len(covariance)) * (covariance.trace() * 1e-14)  # type: ignore[no-any-return]
+def _factor(matrix: Floats, covariance: Floats) -> Floats:
+    """Cholesky's of `matrix`, which begins with `covariance`, however indefinite rounding has left that."""
+    unit, rounding = np.eye(len(matrix)), covariance.trace() * 1e-14
+    try:
+        return np.asarray(np.linalg.cholesky(matrix + rounding * unit))
+    except np.linalg.LinAlgError:
+        return np.asarray(
+            np.linalg.cholesky(matrix + 2 * (rounding - np.linalg.eigvalsh(covariance)[0]) * unit)
+        )
 
 
 class Fitter:
     def __init__(self, change: Floats, covariance: Floats) -> None:
-        factor = np.linalg.cholesky(_definite(covariance))
+        factor = _factor(covariance, covariance)
         self._whitener, self._log_det = np.linalg.inv(factor).T, 2 * np.log(factor.diagonal()).sum()
         self._white, self._square = change @ self._whitener, float(change @ change)
 

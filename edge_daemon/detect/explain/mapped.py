@@ -82,8 +82,10 @@ class Mapped(Response):
         """The source's own unbalance shows across a transformer, and may be as large as the change."""
         network = self._map.network
         source = self._z[:, network.roots] * 1e6 / network.typical_ohm
-        square, above = float(change @ change), self._any_way(self._z[:, self._map.supply])
-        errors = self._any_way(source) * (self._upstream**2 + square / len(self.lens))
+        # These move every channel nearly alike, so the differences come first, or rounding would swamp them.
+        own, above = (gram(both_ways(self.lens, z[:, None])) for z in (source, self._z[:, self._map.supply]))
+        square = float(change @ change)
+        errors = own * (self._upstream**2 + square / len(self.lens))
         return errors + above * square / (above.trace() + 1e-30) * (self._map.supply[0] not in network.roots)  # type: ignore[no-any-return]
 
     def errors(self, change: Floats, rough: Fitter | None) -> Floats:
@@ -110,10 +112,8 @@ class Mapped(Response):
         anyhow = (MAKEUP_ERROR, wrong), (2, drawn), (1, self._z @ alike)
         firsts = np.flatnonzero(np.diff(np.nonzero(network.live)[0], prepend=-1))  # conductors of each branch
         lengths = LENGTH_ERROR**2 * gram(self.lens.take_phasors(np.add.reduceat(wrong, firsts, axis=1)).T)
-        return lengths + self._any_way(np.hstack([size * changes for size, changes in anyhow]))
-
-    def _any_way(self, changes: Complexes) -> Floats:
-        return any_way(self.lens, changes @ changes.conj().T)
+        products = np.sum([size**2 * (changes @ changes.conj().T) for size, changes in anyhow], axis=0)
+        return lengths + any_way(self.lens, products)
 
     @cached_property
     def _felt(self) -> dict[str, Complexes]:

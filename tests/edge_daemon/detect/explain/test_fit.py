@@ -32,3 +32,12 @@ def test_pair_that_made_the_change_is_found_with_its_amounts(phases):
     assert len(fits.members) == 13
     assert fits.members[best].tolist() == [1, 3]
     np.testing.assert_allclose(fits.amounts[best, :, 0], [0.01, 0.02j], atol=1e-5)
+
+
+def test_covariance_that_rounding_left_indefinite_still_fits():
+    rng = np.random.default_rng(2)
+    sizes, ways = np.linalg.eigh(noise(rng))
+    sizes[0] = -1e-4 * sizes[1]
+    covariance, directions = ways * sizes @ ways.T, rng.normal(size=(5, 2, ROWS))
+    assert np.isfinite(evidence_of(1e-5 * directions[0, 0], covariance)).all()
+    assert Fitter(0.01 * directions[3, 0], covariance).each(directions).evidence.argmax() == 3
