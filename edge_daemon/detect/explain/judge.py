@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_daemon.detect.explain.changes import CAUSES, EVERYDAY, FLICKER, Cause, Occasion, customer
-from edge_daemon.detect.explain.fit import TAIL, Fits, Fitter, both_ways, evidence_of, gram, penalty
+from edge_daemon.detect.explain.fit import (
+    LEAST_SHARE,
+    TAIL,
+    Fits,
+    Fitter,
+    both_ways,
+    evidence_of,
+    gram,
+    penalty,
+)
 from edge_daemon.detect.explain.response import Response
 from edge_daemon.detect.explain.verdict import MOST_CANDIDATES, UNEXPLAINED, Named, Verdict, shortlist
 from edge_daemon.detect.normal.lens import Change, Lens
@@ -235,7 +244,7 @@ class Trial:
             return nats
         onto, also = own_lines  # the file's shape is free of the earlier step's noise
         varied = gram(spread @ onto)
-        varied += onto * varied.trace() / onto.trace()  # a phase that carried nothing then may do so now
+        varied += onto * LEAST_SHARE**2 * varied.trace() / onto.trace()  # on a phase that carried nothing too
         # The file is wrong in proportion to what is expected, however large the change.
         wrong = self._wrong * min(1, (mean @ mean + varied.trace()) / self._square)
         return max(nats, evidence_of(self._size - mean @ onto, errors + wrong + varied)[0]) + also
