@@ -66,7 +66,7 @@ class Mesh:
             return None
         own = self._is_theirs(step, verdict, standing)
         self.last_was_harmless = verdict.likeliest.means == "harmless" and not own
-        if (undone := self._undone(verdict)) and verdict.outage_nats < -scene.limits.sure:
+        if undone := self._undone(verdict):
             return undone.posterior.otherwise
         if own or self._consider(verdict, step.change, step.before, step.onset_us, stepped=True):
             return None
@@ -83,13 +83,13 @@ class Mesh:
         return verdict.likeliest in theirs or self._stands(verdict, verdict.likeliest.means)
 
     def _undone(self, verdict: Verdict) -> Switching | None:
-        """Takes off its list any suspect that the step has undone."""
+        """Takes off its list any suspect that the step has undone. Returns it, if no opening is a rival."""
         for listed in (self._suspects, self._unproved):
             for suspect in listed:
                 if suspect.undoing == verdict.likeliest:
                     listed.remove(suspect)
                     self._scene.settle()  # whatever grew in between is over
-                    return suspect
+                    return suspect if verdict.outage_nats < -self._scene.limits.sure else None
         return None
 
     def _warn(self, verdict: Verdict, step: Step) -> None:
